@@ -7,16 +7,18 @@ use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use crate::explore::search::Collector;
+use crate::choice::seed::Seed;
+use crate::crash_test::CrashTest;
+use crate::report::outcome::{Report, Verdict};
 use crate::report::text::{file_name, shell_word};
-use crate::report::{Report, Verdict};
-use crate::{CrashTest, Replay, Seed};
+use crate::search::replay::Replay;
+use crate::search::run::SearchRun;
 
 /// Where failures are kept, in the package being tested.
 pub(crate) const FAILURES: &str = "wreckon-failures";
 
 #[track_caller]
-fn knob<T: FromStr>(name: &str) -> Option<T> {
+fn env_setting<T: FromStr>(name: &str) -> Option<T> {
     let text = env::var_os(name)?.to_string_lossy().trim().replace('_', "");
     let value = text.parse().ok();
     assert!(
@@ -79,7 +81,8 @@ impl CrashTest {
         }
         let package = env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from).unwrap_or_default();
         let dir = self.scope.save_to.get_or_insert(package.join(FAILURES)).clone();
-        let (seed, seeds) = (knob::<Seed>("WRECKON_SEED"), knob::<u64>("WRECKON_SEEDS"));
+        let (seed, seeds) =
+            (env_setting::<Seed>("WRECKON_SEED"), env_setting::<u64>("WRECKON_SEEDS"));
         if let Some(seed) = seed {
             self = self.first_seed(seed).seeds(1);
         }
@@ -95,14 +98,14 @@ impl CrashTest {
         let searched = replayed.is_none();
         let mut report = replayed.unwrap_or_else(|| self.run());
         for violation in &mut report.violations {
-            let knob = match &violation.replay {
+            let env_setting = match &violation.replay {
                 Some(path) if !searched => {
                     format!("WRECKON_REPLAY={}", shell_word(&path.to_string_lossy()))
                 }
                 _ => format!("WRECKON_SEED={}", violation.seed),
             };
             let filter = function.map(|name| format!(" {}", shell_word(name))).unwrap_or_default();
-            violation.replay_command = format!("{knob} cargo test{filter}");
+            violation.replay_command = format!("{env_setting} cargo test{filter}");
         }
         report.assert();
     }
@@ -139,14 +142,14 @@ impl CrashTest {
             }
             // Under the test's own disk and faults: it may no longer claim those of the file.
             let (plan, scope) = self.settled();
-            let mut collector = Collector::new(&plan, &scope);
-            if collector.replay(&replay) {
+            let mut search_run = SearchRun::new(&plan, &scope);
+            if search_run.replay(&replay) {
                 eprintln!(
                     "wreckon: {} has diverged: the code makes other calls now",
                     path.display()
                 );
             }
-            let report = collector.report();
+            let report = search_run.report();
             if report.verdict == Verdict::Violation {
                 return Some(report);
             }

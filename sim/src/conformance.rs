@@ -11,9 +11,10 @@ use std::fmt::Debug;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use crate::Result;
-use crate::oracle::guard::guard;
-use crate::vfs::{File, Fs, OpenOptions};
+use wreckon::vfs::{File, Fs, OpenOptions};
+
+use crate::oracle::panics::guard;
+use crate::oracle::subject::Result;
 
 /// A rule that a file system breaks.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -6,13 +6,22 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::explore::plan::{Plan, Scope};
-use crate::explore::search::Collector;
-use crate::oracle::{CLOSE_STEP, Closures, Modelled, Program};
-use crate::report::{Audit, Report, Shard};
-use crate::{
-    Aftermath, DiskSettings, Faults, Profile, Progress, Replay, Result, Run, Seed, Subject,
-};
+use crate::choice::seed::Seed;
+use crate::disk::faults::kinds::Faults;
+use crate::disk::profile::Profile;
+use crate::disk::settings::DiskSettings;
+use crate::oracle::closures::{Aftermath, ClosureProgram, Run};
+use crate::oracle::driver::SubjectProgram;
+use crate::oracle::process::CLOSE_STEP;
+use crate::oracle::program::Program;
+use crate::oracle::subject::{Result, Subject};
+use crate::report::audit::Audit;
+use crate::report::outcome::Report;
+use crate::report::shard::Shard;
+use crate::search::plan::{SearchScope, TestPlan};
+use crate::search::replay::Replay;
+use crate::search::run::Progress;
+use crate::search::run::SearchRun;
 
 /// How many seeds a test runs unless told otherwise.
 const SEEDS: u64 = 1000;
@@ -52,8 +61,8 @@ pub(crate) fn within<T: PartialOrd + Debug>(name: &str, value: T, range: &RangeI
 #[derive(Clone, Debug)]
 #[must_use = "a test does nothing until it is run"]
 pub struct CrashTest {
-    pub(crate) plan: Plan,
-    pub(crate) scope: Scope,
+    pub(crate) plan: TestPlan,
+    pub(crate) scope: SearchScope,
     /// Whether the user chose the name.
     pub(crate) named: bool,
     rounds: Option<u32>,
@@ -62,18 +71,18 @@ pub struct CrashTest {
 impl CrashTest {
     pub(crate) fn of(name: &str, program: Arc<dyn Program>) -> Self {
         let apart = program.checks_apart();
-        let plan = Plan {
+        let plan = TestPlan {
             name: name.to_owned(),
             faults: program.faults(),
             disk: DiskSettings::new(),
             rounds: if apart { 1 } else { 3 },
             steps: 16,
             images: if apart { 8 } else { 3 },
-            tweaks: Arc::default(),
+            sync_overrides: Arc::default(),
             timeout: Duration::from_secs(30),
             program,
         };
-        let scope = Scope {
+        let scope = SearchScope {
             first: Seed(0),
             seeds: None,
             shard: Shard::WHOLE,
@@ -99,7 +108,14 @@ impl CrashTest {
         check: impl Fn(&Aftermath<T>) -> Result + Send + Sync + 'static,
     ) -> Self {
         let (workload, check) = (Arc::new(workload), Arc::new(check));
-        Self::of("test", Arc::new(Closures { workload, check, launch: Closures::<T>::PLAIN }))
+        Self::of(
+            "test",
+            Arc::new(ClosureProgram {
+                workload,
+                check,
+                launch: |process, body| body(process.fs()),
+            }),
+        )
     }
 
     /// As [`new`](Self::new), for closures that start [`threads`](crate::threads).
@@ -109,13 +125,16 @@ impl CrashTest {
         check: impl Fn(&Aftermath<T>) -> Result + Send + Sync + 'static,
     ) -> Self {
         let (workload, check) = (Arc::new(workload), Arc::new(check));
-        Self::of("test", Arc::new(Closures { workload, check, launch: Closures::<T>::THREADED }))
+        Self::of(
+            "test",
+            Arc::new(ClosureProgram { workload, check, launch: crate::oracle::threads::launch }),
+        )
     }
 
     /// A test of a store against its model, under the faults that it claims to survive.
     pub fn subject<S: Subject>(subject: S) -> Self {
         let path = std::any::type_name::<S>().split('<').next().unwrap_or_default();
-        Self::of(path.rsplit("::").next().unwrap_or(path), Arc::new(Modelled(subject)))
+        Self::of(path.rsplit("::").next().unwrap_or(path), Arc::new(SubjectProgram(subject)))
     }
 
     /// Names the test in reports and replay files.
@@ -259,7 +278,7 @@ impl CrashTest {
     }
 
     /// The plan and the scope, with the defaults that depend on other settings filled in.
-    pub(crate) fn settled(&self) -> (Plan, Scope) {
+    pub(crate) fn settled(&self) -> (TestPlan, SearchScope) {
         let (mut plan, mut scope) = (self.plan.clone(), self.scope.clone());
         plan.rounds = self.rounds.unwrap_or(if scope.exhaustive { 1 } else { plan.rounds });
         let default =
@@ -277,9 +296,9 @@ impl CrashTest {
     /// the search stops and is at best inconclusive.
     pub fn run_with(&self, mut observer: impl FnMut(Progress<'_>) -> ControlFlow<()>) -> Report {
         let (plan, scope) = self.settled();
-        let mut collector = Collector::new(&plan, &scope);
-        collector.search(false, &mut observer);
-        collector.report()
+        let mut search_run = SearchRun::new(&plan, &scope);
+        search_run.search(false, &mut observer);
+        search_run.report()
     }
 
     /// Runs a saved failure, on the disk and under the faults that it was saved with. If it no
@@ -291,9 +310,9 @@ impl CrashTest {
         plan.disk = DiskSettings { write_limit, call_limit, ..replay.disk };
         (plan.faults, scope.first, scope.seeds) = (replay.faults, replay.seed(), Some(1));
         (scope.exhaustive, scope.shard) = (false, Shard::WHOLE);
-        let mut collector = Collector::new(&plan, &scope);
-        collector.replay(replay);
-        collector.report()
+        let mut search_run = SearchRun::new(&plan, &scope);
+        search_run.replay(replay);
+        search_run.report()
     }
 
     /// Runs the one history that `bytes` decide. Any bytes will do, so a fuzzer or a property-test
@@ -313,10 +332,10 @@ impl CrashTest {
     /// As [`fuzz`](Self::fuzz), giving the report. Bytes that crash nothing are inconclusive.
     pub fn run_bytes(&self, bytes: &[u8]) -> Report {
         let (plan, scope) = self.settled();
-        let scope = Scope { seeds: Some(1), exhaustive: false, ..scope };
-        let mut collector = Collector::new(&plan, &scope);
-        collector.fuzz(bytes);
-        collector.report()
+        let scope = SearchScope { seeds: Some(1), exhaustive: false, ..scope };
+        let mut search_run = SearchRun::new(&plan, &scope);
+        search_run.fuzz(bytes);
+        search_run.report()
     }
 
     /// Turns each sync call site in turn into a no-op, and searches again. A site whose loss
@@ -328,6 +347,6 @@ impl CrashTest {
     /// As [`audit`](Self::audit), telling `observer` of the progress of each search.
     pub fn audit_with(&self, mut observer: impl FnMut(Progress<'_>) -> ControlFlow<()>) -> Audit {
         let (plan, scope) = self.settled();
-        crate::explore::audit::audit(&plan, &scope, &mut observer)
+        crate::search::audit::audit(&plan, &scope, &mut observer)
     }
 }

@@ -11,6 +11,7 @@
 //! | place a fault by hand | [`disk::Disk`] |
 //! | read what a search found | [`Report`] |
 
+mod adapters;
 mod cargo_test;
 mod choice;
 pub mod conformance;
@@ -18,22 +19,29 @@ mod crash_test;
 pub mod disk;
 #[cfg(all(feature = "exec", target_os = "linux", target_arch = "x86_64"))]
 pub mod exec;
-mod explore;
 mod oracle;
 pub mod report;
+mod search;
 pub mod subjects;
+#[cfg(all(feature = "exec", target_os = "linux", target_arch = "x86_64"))]
+mod supervisor;
 #[cfg(feature = "threads")]
 pub mod threads;
+mod unknown_name;
 pub mod zoo;
 
-pub use choice::{Dice, ParseSeedError, Seed};
+pub use choice::dice::Dice;
+pub use choice::seed::{ParseSeedError, Seed};
 pub use crash_test::CrashTest;
 pub use disk::{DiskSettings, FailedSync, Fault, Faults, GeometryError, Profile, UnknownName};
-pub use explore::lines::ReplayError;
-pub use explore::replay::Replay;
-pub use explore::search::Progress;
-pub use oracle::{Ack, Aftermath, Error, Invariant, Result, Run, Subject, WrongData, reached};
+pub use oracle::closures::{Aftermath, Run};
+pub use oracle::invariant::Invariant;
+pub use oracle::reached::reached;
+pub use oracle::subject::{Ack, Error, Result, Subject, WrongData};
 pub use report::{Report, Verdict, Violation};
+pub use search::lines::ReplayError;
+pub use search::replay::Replay;
+pub use search::run::Progress;
 pub use wreckon::vfs;
 
 #[cfg(doctest)]

@@ -2,26 +2,28 @@
 
 use std::ops::Range;
 
-use super::{Choices, Spot, Stream};
+use super::choices::Choices;
+use super::entropy::Entropy;
+use super::key::{DecisionKind, Position};
 
 /// Random draws that replay and shrink. A failure is shrunk towards the first value of each range
 /// and the first item of each list, so put the simplest case first.
 #[derive(Debug)]
 pub struct Dice<'a> {
     choices: &'a mut Choices,
-    spot: Spot,
+    position: Position,
     drawn: &'a mut u64,
 }
 
 impl<'a> Dice<'a> {
     /// `drawn` counts the draws made at `spot`.
-    pub(crate) fn new(choices: &'a mut Choices, spot: Spot, drawn: &'a mut u64) -> Self {
-        Self { choices, spot, drawn }
+    pub(crate) fn new(choices: &'a mut Choices, position: Position, drawn: &'a mut u64) -> Self {
+        Self { choices, position, drawn }
     }
 
-    fn draw(&mut self, bound: u64, sample: impl FnOnce(&mut super::Entropy) -> u64) -> u64 {
+    fn draw(&mut self, bound: u64, sample: impl FnOnce(&mut Entropy) -> u64) -> u64 {
         *self.drawn += 1;
-        self.choices.ask(self.spot.part(Stream::Draw, *self.drawn - 1), bound, sample)
+        self.choices.ask(self.position.part(DecisionKind::Draw, *self.drawn - 1), bound, sample)
     }
 
     /// A number in `0..bound`, each as likely as the others; 0 if `bound` is 0.

@@ -6,7 +6,8 @@ use arbitrary::Unstructured;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{RngCore, SeedableRng};
 
-use super::{Seed, Spot};
+use super::key::Position;
+use super::seed::Seed;
 
 /// Raw randomness. Where there is none left, every draw gives 0 or `false`.
 #[derive(Clone, Debug, Default)]
@@ -64,10 +65,10 @@ impl Entropy {
 ///
 /// Salts and garbage come from here and are not decisions: a shrinker would turn them all to
 /// zeros, and salts that collide would accuse a sound engine.
-pub(crate) fn noise(seed: Seed, spot: Spot, part: u64, buf: &mut [u8]) {
+pub(crate) fn seeded_bytes(seed: Seed, position: Position, part: u64, buf: &mut [u8]) {
     let mut key = [0; 32];
-    let place = u64::from(spot.round) << 32 | u64::from(spot.step);
-    for (bytes, word) in key.chunks_exact_mut(8).zip([seed.0, place, spot.call.into(), part]) {
+    let place = u64::from(position.round) << 32 | u64::from(position.step);
+    for (bytes, word) in key.chunks_exact_mut(8).zip([seed.0, place, position.call.into(), part]) {
         bytes.copy_from_slice(&word.to_le_bytes());
     }
     ChaCha8Rng::from_seed(key).fill_bytes(buf);

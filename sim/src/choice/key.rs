@@ -5,39 +5,39 @@
 /// Counting anew in each step is what lets a shrinker remove one step and leave the decisions of
 /// all the others meaning what they did. Spots sort in the order in which they happened.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Spot {
+pub(crate) struct Position {
     /// From 1. Round 0 holds what is decided before anything runs.
     pub(crate) round: u32,
     pub(crate) step: u32,
     pub(crate) call: u32,
 }
 
-impl Spot {
+impl Position {
     pub(crate) const fn at(round: u32, step: u32) -> Self {
         Self { round, step, call: 0 }
     }
 
-    pub(crate) const fn key(self, stream: Stream) -> Key {
-        self.part(stream, 0)
+    pub(crate) const fn key(self, kind: DecisionKind) -> DecisionKey {
+        self.part(kind, 0)
     }
 
-    pub(crate) const fn part(self, stream: Stream, part: u64) -> Key {
-        Key { spot: self, stream, part }
+    pub(crate) const fn part(self, kind: DecisionKind, part: u64) -> DecisionKey {
+        DecisionKey { position: self, kind, part }
     }
 }
 
 /// The name of one decision.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Key {
-    pub(crate) spot: Spot,
-    pub(crate) stream: Stream,
+pub(crate) struct DecisionKey {
+    pub(crate) position: Position,
+    pub(crate) kind: DecisionKind,
     /// Tells apart several decisions of one kind at one spot, such as the sectors of a write.
     pub(crate) part: u64,
 }
 
 /// Groups of streams, in the order in which they shape a round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Layer {
+pub(crate) enum DecisionLayer {
     /// What the program does.
     Workload,
     /// Which of its calls go wrong.
@@ -48,37 +48,37 @@ pub(crate) enum Layer {
     Image,
 }
 
-macro_rules! streams {
-    ($($(#[$doc:meta])* $stream:ident $name:literal $layer:ident $primary:literal,)*) => {
+macro_rules! decision_kinds {
+    ($($(#[$doc:meta])* $kind:ident $name:literal $layer:ident $primary:literal,)*) => {
         /// A kind of decision. Replay files store the names, so none may change its meaning.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        pub(crate) enum Stream { $($(#[$doc])* $stream,)* }
+        pub(crate) enum DecisionKind { $($(#[$doc])* $kind,)* }
 
-        impl Stream {
+        impl DecisionKind {
             pub(crate) const fn name(self) -> &'static str {
-                match self { $(Self::$stream => $name,)* }
+                match self { $(Self::$kind => $name,)* }
             }
 
             pub(crate) fn named(name: &str) -> Option<Self> {
-                match name { $($name => Some(Self::$stream),)* _ => None }
+                match name { $($name => Some(Self::$kind),)* _ => None }
             }
 
-            pub(crate) const fn layer(self) -> Layer {
-                match self { $(Self::$stream => Layer::$layer,)* }
+            pub(crate) const fn layer(self) -> DecisionLayer {
+                match self { $(Self::$kind => DecisionLayer::$layer,)* }
             }
 
             /// Whether a non-zero answer is a fault in itself, and not the detail of one.
             pub(crate) const fn is_fault(self) -> bool {
-                match self { $(Self::$stream => $primary,)* }
+                match self { $(Self::$kind => $primary,)* }
             }
         }
     };
 }
 
-streams! {
+decision_kinds! {
     /// Whether the fault kind numbered `part` is on in this run.
-    Swarm "swarm" Workload false,
-    /// A draw from [`Dice`](super::Dice).
+    FaultEnabled "swarm" Workload false,
+    /// A draw from [`Dice`](super::dice::Dice).
     Draw "draw" Workload false,
     /// How many steps a round has.
     Steps "steps" Workload false,
@@ -91,7 +91,7 @@ streams! {
 
     Fsync "fsync" Call true,
     /// Whether a failed sync still wrote the dirty page that is `part`th from the last.
-    Spare "spare" Call false,
+    PageWritten "spare" Call false,
     /// Whether the `part`th clean but unwritten page that a call touches has left the cache.
     Evict "evict" Call false,
     /// 1 for once, 2 for lastingly.
@@ -99,7 +99,7 @@ streams! {
     /// 1 for once, 2 for lastingly.
     Enospc "enospc" Call true,
     Short "short" Call true,
-    Misread "misread" Call true,
+    ReadFlip "misread" Call true,
     Misdirect "misdirect" Call true,
     Lie "lie" Call true,
     /// How far a faulty call got, or which bit or sector it hit.

@@ -2,26 +2,27 @@
 
 use std::collections::BTreeMap;
 
-use super::{Key, Seed, Spot, Stream};
+use super::key::{DecisionKey, DecisionKind, Position};
+use super::seed::Seed;
 
 /// The non-zero decisions of one history. Any other decision is 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Script {
+pub(crate) struct DecisionScript {
     /// Salts and garbage derive from it.
     pub(crate) seed: Seed,
-    decisions: BTreeMap<Key, u64>,
+    decisions: BTreeMap<DecisionKey, u64>,
 }
 
-impl Script {
-    pub(crate) fn new(seed: Seed, decisions: impl IntoIterator<Item = (Key, u64)>) -> Self {
+impl DecisionScript {
+    pub(crate) fn new(seed: Seed, decisions: impl IntoIterator<Item = (DecisionKey, u64)>) -> Self {
         Self { seed, decisions: decisions.into_iter().filter(|&(_, value)| value != 0).collect() }
     }
 
-    pub(crate) fn get(&self, key: Key) -> u64 {
+    pub(crate) fn get(&self, key: DecisionKey) -> u64 {
         self.decisions.get(&key).copied().unwrap_or(0)
     }
 
-    pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = (Key, u64)> + '_ {
+    pub(crate) fn iter(&self) -> impl DoubleEndedIterator<Item = (DecisionKey, u64)> + '_ {
         self.decisions.iter().map(|(&key, &value)| (key, value))
     }
 
@@ -30,19 +31,20 @@ impl Script {
     }
 
     /// The first decision of `stream` in the rest of a round.
-    pub(crate) fn find(&self, from: Spot, stream: Stream) -> Option<Key> {
-        let (round, later) = (from.round, self.decisions.range(from.key(Stream::Swarm)..));
+    pub(crate) fn find(&self, from: Position, kind: DecisionKind) -> Option<DecisionKey> {
+        let (round, later) =
+            (from.round, self.decisions.range(from.key(DecisionKind::FaultEnabled)..));
         let keys = later.map(|(&key, _)| key);
-        keys.take_while(|key| key.spot.round == round).find(|key| key.stream == stream)
+        keys.take_while(|key| key.position.round == round).find(|key| key.kind == kind)
     }
 
     /// A copy in which `key` is `value`.
-    pub(crate) fn with(&self, key: Key, value: u64) -> Self {
+    pub(crate) fn with(&self, key: DecisionKey, value: u64) -> Self {
         Self::new(self.seed, self.iter().filter(|&(other, _)| other != key).chain([(key, value)]))
     }
 
     /// A copy without the decisions that `unwanted` picks.
-    pub(crate) fn without(&self, unwanted: impl Fn(Key) -> bool) -> Self {
+    pub(crate) fn without(&self, unwanted: impl Fn(DecisionKey) -> bool) -> Self {
         Self::new(self.seed, self.iter().filter(|&(key, _)| !unwanted(key)))
     }
 }

@@ -11,38 +11,22 @@
 //! Names live in directories and land apart from contents; handles follow the file, not the name.
 //! The disk's root is also its current directory.
 
-mod control;
+pub(crate) mod call;
+pub(crate) mod calls;
+pub(crate) mod control;
 pub(crate) mod crash;
-mod digest;
-pub(crate) mod errno;
-mod fault;
-pub(crate) mod file;
-mod file_calls;
-pub(crate) mod host;
-mod image;
-pub(crate) mod injection;
-mod lookup;
-pub(crate) mod machine;
-mod media;
-mod mood;
-pub(crate) mod names;
-mod page;
-mod path_calls;
-pub(crate) mod power;
-pub(crate) mod process;
-mod profile;
+pub(crate) mod faults;
+pub(crate) mod geometry;
+pub(crate) mod model;
+pub(crate) mod profile;
 pub(crate) mod settings;
-pub(crate) mod state;
-pub(crate) mod strike;
-mod sync_calls;
-pub(crate) mod trace;
-#[cfg(all(feature = "exec", target_os = "linux", target_arch = "x86_64"))]
-pub(crate) mod traced_calls;
 
-pub use control::{Disk, Unsynced};
-pub use fault::{Fault, Faults, UnknownName};
-pub use image::Image;
-pub use injection::Injection;
+pub use call::Call;
+pub use control::disk::{Disk, Unsynced};
+pub use control::image::Image;
+pub use faults::injection::Injection;
+pub use faults::kinds::{Fault, Faults};
 pub use profile::Profile;
 pub use settings::{DiskSettings, FailedSync, GeometryError};
-pub use trace::Call;
+
+pub use crate::unknown_name::UnknownName;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::UnknownName;
+use crate::unknown_name::UnknownName;
 
 /// The file system whose crash behaviour the disk imitates.
 ///

@@ -5,9 +5,10 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::{env, fs, io, process, thread};
 
-use super::Exec;
+use super::builder::Exec;
+use crate::disk::faults::kinds::Faults;
+use crate::oracle::subject::Result;
 use crate::report::text::shell_word;
-use crate::{Faults, Result};
 
 /// Tells a new process which of the two it is.
 const PART: &str = "WRECKON_PART";

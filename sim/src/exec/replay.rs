@@ -10,19 +10,19 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Commands;
-use super::recording::{BYTES_MAX, Recording, STEPS_MAX, Step};
-use super::shell::Complaint;
-use crate::explore::lines::{Lines, load};
+use super::commands::Commands;
 use crate::report::text::{decode_text, read_head};
-use crate::{Replay, ReplayError};
+use crate::search::lines::{LineReader, ReplayError, load};
+use crate::search::replay::Replay;
+use crate::supervisor::recording::{BYTES_MAX, RecordedStep, Recording, STEPS_MAX};
+use crate::supervisor::shell::CommandFailure;
 
 const MAGIC: &str = "wreckon exec replay";
 const VERSION: u32 = 1;
 /// The largest file, and the most data that its recordings may hold, in bytes.
 const SIZE_MAX: usize = 4 * BYTES_MAX;
 
-/// A saved failure of a traced program. [`Exec::replay`](super::Exec::replay) runs it.
+/// A saved failure of a traced program. [`Exec::replay`](crate::exec::Exec::replay) runs it.
 ///
 /// It parses from the text of a replay file.
 #[derive(Clone, Debug)]
@@ -36,11 +36,11 @@ pub struct ExecReplay {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Line {
+enum RecordedLine {
     Recordings(usize),
-    End(Option<Complaint>),
+    End(Option<CommandFailure>),
     #[serde(untagged)]
-    Step(Step),
+    RecordedStep(RecordedStep),
 }
 
 /// The text of a file, with `history` as an ordinary replay file has it.
@@ -55,26 +55,26 @@ pub(super) fn text(commands: &Commands, recordings: &[Arc<Recording>], history: 
         sum = crc32c::crc32c_append(sum, line.as_bytes());
         let _ = writeln!(text, "{sum:08x} {line}");
     };
-    add(&mut text, json(&Line::Recordings(recordings.len())));
+    add(&mut text, json(&RecordedLine::Recordings(recordings.len())));
     for (round, recording) in recordings.iter().enumerate() {
         let _ = match round {
             0 => writeln!(text, "\n# What the setup left"),
             _ => writeln!(text, "\n# Round {round}"),
         };
         recording.steps.iter().for_each(|step| add(&mut text, json(step)));
-        add(&mut text, json(&Line::End(recording.complaint.clone())));
+        add(&mut text, json(&RecordedLine::End(recording.failure.clone())));
     }
     text + "\n" + history
 }
 
 /// Reads the recorded lines, and checks their running checksum.
-struct Reader<'a> {
-    lines: Lines<'a>,
+struct RecordingReader<'a> {
+    lines: LineReader<'a>,
     sum: u32,
 }
 
-impl Reader<'_> {
-    fn recorded(&mut self) -> Result<Line, ReplayError> {
+impl RecordingReader<'_> {
+    fn recorded(&mut self) -> Result<RecordedLine, ReplayError> {
         let (sum, line) = self.lines.next()?.split_once(' ').unwrap_or_default();
         self.sum = crc32c::crc32c_append(self.sum, line.as_bytes());
         if u32::from_str_radix(sum, 16) != Ok(self.sum) {
@@ -86,21 +86,21 @@ impl Reader<'_> {
     }
 
     fn recordings(&mut self) -> Result<Vec<Arc<Recording>>, ReplayError> {
-        let Line::Recordings(count @ 1..) = self.recorded()? else {
+        let RecordedLine::Recordings(count @ 1..) = self.recorded()? else {
             return Err(self.lines.damaged("expected the number of recordings"));
         };
         let (mut recordings, mut steps, mut weight) = (Vec::new(), Vec::new(), 0);
         while recordings.len() < count {
             match self.recorded()? {
-                Line::Step(step) => {
+                RecordedLine::RecordedStep(step) => {
                     weight += step.weight();
                     steps.push(step);
                 }
-                Line::End(complaint) => {
+                RecordedLine::End(failure) => {
                     let steps = std::mem::take(&mut steps);
-                    recordings.push(Arc::new(Recording { steps, complaint, ..Default::default() }));
+                    recordings.push(Arc::new(Recording { steps, failure, ..Default::default() }));
                 }
-                Line::Recordings(_) => return Err(self.lines.damaged("expected a step")),
+                RecordedLine::Recordings(_) => return Err(self.lines.damaged("expected a step")),
             }
             if weight > SIZE_MAX || steps.len() > STEPS_MAX {
                 return Err(self
@@ -116,10 +116,10 @@ impl FromStr for ExecReplay {
     type Err = ReplayError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let mut lines = Lines::new(text);
+        let mut lines = LineReader::new(text);
         lines.header(MAGIC, VERSION, "the replay file of a traced program")?;
         let commands = serde_json::from_str(lines.next()?).map_err(|it| lines.damaged(it))?;
-        let mut reader = Reader { lines, sum: 0 };
+        let mut reader = RecordingReader { lines, sum: 0 };
         let recordings = reader.recordings()?;
         Ok(Self { commands, recordings, history: Replay::read(&mut reader.lines)?, path: None })
     }
@@ -129,7 +129,7 @@ impl ExecReplay {
     /// Whether `path` is a regular file that starts as the replay file of a traced program does.
     #[must_use]
     pub fn detect(path: impl AsRef<Path>) -> bool {
-        let starts = |bytes: Vec<u8>| Lines::new(&decode_text(&bytes)).field(MAGIC).is_ok();
+        let starts = |bytes: Vec<u8>| LineReader::new(&decode_text(&bytes)).field(MAGIC).is_ok();
         path.as_ref().is_file() && read_head(path.as_ref(), 1 << 16).is_ok_and(starts)
     }
 

@@ -7,30 +7,32 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rpds::VectorSync;
 use wreckon::vfs::Fs;
 
-use super::invariant::{brief, debug};
-use super::{Broken, Invariant, Ledger, Life, Program, Result, Timeline, WrongData};
-use crate::choice::Dice;
-use crate::disk::Faults;
-use crate::disk::crash::Ending;
-use crate::disk::trace::{Site, What};
+use super::invariant::{BrokenInvariant, Invariant, brief, debug};
+use super::process::{Launcher, ProcessRun};
+use super::program::{Program, PromiseTimeline, Promises};
+use super::subject::{Result, WrongData};
+use crate::choice::dice::Dice;
+use crate::disk::calls::trace::{CallSite, EventKind};
+use crate::disk::crash::outcome::ProcessEnding;
+use crate::disk::faults::kinds::Faults;
 
 /// What a workload runs with. `T` is the type of its acknowledgements.
 pub struct Run<T> {
     fs: Fs,
-    life: Life,
+    process: ProcessRun,
     /// This round's acknowledgements, each with its index in the trace.
     acks: Arc<Mutex<Vec<(usize, T)>>>,
 }
 
 impl<T> Clone for Run<T> {
     fn clone(&self) -> Self {
-        Self { fs: self.fs.clone(), life: self.life.clone(), acks: self.acks.clone() }
+        Self { fs: self.fs.clone(), process: self.process.clone(), acks: self.acks.clone() }
     }
 }
 
 impl<T> Debug for Run<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Run").field("round", &self.life.round).finish_non_exhaustive()
+        f.debug_struct("Run").field("round", &self.process.round).finish_non_exhaustive()
     }
 }
 
@@ -45,19 +47,19 @@ impl<T: Debug> Run<T> {
     /// of any later crash gets it.
     #[track_caller]
     pub fn ack(&self, what: T) {
-        let index = self.life.note(Site::here(), What::Ack, || debug(&what, 100));
+        let index = self.process.note(CallSite::here(), EventKind::Ack, || debug(&what, 100));
         self.acks.lock().unwrap_or_else(PoisonError::into_inner).push((index, what));
     }
 
     /// Draws random values that replay and shrink. `draw` must not call the file system.
     pub fn dice<R>(&self, draw: impl FnOnce(&mut Dice<'_>) -> R) -> R {
-        draw(&mut self.life.machine.lock().dice())
+        draw(&mut self.process.machine.lock().dice())
     }
 
     /// 1 on the empty disk, and one more each time that the workload starts again after a crash.
     #[must_use]
     pub fn round(&self) -> u32 {
-        self.life.round
+        self.process.round
     }
 }
 
@@ -96,38 +98,29 @@ impl<T> Aftermath<T> {
     }
 }
 
-type Body<A> = Arc<dyn Fn(&A) -> Result + Send + Sync>;
+type UserClosure<A> = Arc<dyn Fn(&A) -> Result + Send + Sync>;
 
 /// Two closures, as a program to search.
-pub(crate) struct Closures<T> {
-    pub(crate) workload: Body<Run<T>>,
-    pub(crate) check: Body<Aftermath<T>>,
+pub(crate) struct ClosureProgram<T> {
+    pub(crate) workload: UserClosure<Run<T>>,
+    pub(crate) check: UserClosure<Aftermath<T>>,
     /// Runs one of the two as a process.
-    pub(crate) launch: Launch,
+    pub(crate) launch: Launcher,
 }
 
-pub(crate) type Process = Box<dyn FnOnce(Fs) -> Result + Send>;
-pub(crate) type Launch = fn(&Life, Process) -> Result;
-
-impl<T> Closures<T> {
-    pub(crate) const PLAIN: Launch = |life, process| process(life.fs());
-    #[cfg(feature = "threads")]
-    pub(crate) const THREADED: Launch = super::threads::launch;
-}
-
-impl<T> Clone for Closures<T> {
+impl<T> Clone for ClosureProgram<T> {
     fn clone(&self) -> Self {
         Self { workload: self.workload.clone(), check: self.check.clone(), launch: self.launch }
     }
 }
 
-impl<T> Debug for Closures<T> {
+impl<T> Debug for ClosureProgram<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("closures")
     }
 }
 
-impl<T: Clone + Debug + Send + 'static> Program for Closures<T> {
+impl<T: Clone + Debug + Send + 'static> Program for ClosureProgram<T> {
     fn faults(&self) -> Faults {
         Faults::CRASHES
     }
@@ -136,29 +129,30 @@ impl<T: Clone + Debug + Send + 'static> Program for Closures<T> {
         true
     }
 
-    fn begin(&self, _: &mut Dice<'_>, _: Faults) -> Rc<dyn Ledger> {
-        Rc::new(Acked { closures: self.clone(), acks: VectorSync::new_sync() })
+    fn begin(&self, _: &mut Dice<'_>, _: Faults) -> Rc<dyn Promises> {
+        Rc::new(ClosurePromises { closures: self.clone(), acks: VectorSync::new_sync() })
     }
 }
 
-struct Acked<T> {
-    closures: Closures<T>,
+struct ClosurePromises<T> {
+    closures: ClosureProgram<T>,
     acks: VectorSync<T>,
 }
 
-impl<T: Clone + Debug + Send + 'static> Ledger for Acked<T> {
-    fn check(&self, life: &Life) -> Result<(), Broken> {
-        life.note(Site::None, What::Start, String::new);
+impl<T: Clone + Debug + Send + 'static> Promises for ClosurePromises<T> {
+    fn check(&self, process: &ProcessRun) -> Result<(), BrokenInvariant> {
+        process.note(CallSite::None, EventKind::Start, String::new);
         let (check, acked) = (self.closures.check.clone(), self.acks.iter().cloned().collect());
-        let (faults, lost_power) = (life.earlier, life.after == Some(Ending::PowerLoss));
-        let process = Box::new(move |fs| check(&Aftermath { fs, acked, faults, lost_power }));
+        let (faults, lost_power) =
+            (process.earlier, process.after == Some(ProcessEnding::PowerLoss));
+        let body = Box::new(move |fs| check(&Aftermath { fs, acked, faults, lost_power }));
         let result =
-            life.guard(Invariant::Check, "the check", || (self.closures.launch)(life, process));
+            process.guard(Invariant::Check, "the check", || (self.closures.launch)(process, body));
         let mut broken = match result {
             Ok(Ok(())) => return Ok(()),
-            Ok(Err(error)) => Broken::new(
+            Ok(Err(error)) => BrokenInvariant::new(
                 Invariant::Check,
-                format_args!("the check failed: {}", life.describe(&error)),
+                format_args!("the check failed: {}", process.describe(&error)),
             ),
             Err(broken) => broken,
         };
@@ -167,37 +161,42 @@ impl<T: Clone + Debug + Send + 'static> Ledger for Acked<T> {
         Err(broken)
     }
 
-    fn live(self: Rc<Self>, life: &Life) -> Result<Timeline, Broken> {
+    fn run_process(
+        self: Rc<Self>,
+        process: &ProcessRun,
+    ) -> Result<PromiseTimeline, BrokenInvariant> {
         // Step 0 is the check's, so that the two do not share decisions.
-        life.machine.lock().begin_step(1);
-        life.note(Site::None, What::Start, String::new);
+        process.machine.lock().begin_step(1);
+        process.note(CallSite::None, EventKind::Start, String::new);
         let acks = Arc::new(Mutex::new(Vec::new()));
-        let (workload, run) = (self.closures.workload.clone(), (life.clone(), acks.clone()));
-        let process = Box::new(move |fs| workload(&Run { fs, life: run.0, acks: run.1 }));
-        let result =
-            life.guard(Invariant::Alive, "the workload", || (self.closures.launch)(life, process));
-        life.machine.lock().end_process();
+        let (workload, run) = (self.closures.workload.clone(), (process.clone(), acks.clone()));
+        let body = Box::new(move |fs| workload(&Run { fs, process: run.0, acks: run.1 }));
+        let result = process
+            .guard(Invariant::Alive, "the workload", || (self.closures.launch)(process, body));
+        process.machine.lock().end_process();
         if let Err(error) = result? {
             if error.is::<WrongData>() {
                 let invariant =
-                    if life.is_damaged() { Invariant::Honest } else { Invariant::Atomic };
-                return Err(Broken::new(invariant, format_args!("the workload: {error}")));
+                    if process.is_damaged() { Invariant::Honest } else { Invariant::Atomic };
+                return Err(BrokenInvariant::new(invariant, format_args!("the workload: {error}")));
             }
-            if !life.struck().intersects(Faults::ERRORS) && !life.is_damaged() {
+            if !process.struck().intersects(Faults::ERRORS) && !process.is_damaged() {
                 let message = format!(
                     "the workload failed, although no fault struck it: {}",
-                    life.describe(&error)
+                    process.describe(&error)
                 );
-                return Err(Broken::new(Invariant::Alive, message));
+                return Err(BrokenInvariant::new(Invariant::Alive, message));
             }
-            life.note(Site::None, What::Failed, || format!("the workload: {}", brief(&error, 200)));
+            process.note(CallSite::None, EventKind::Failed, || {
+                format!("the workload: {}", brief(&error, 200))
+            });
         }
         let mut acked = self.acks.clone();
-        let mut timeline: Timeline = vec![(0, self.clone())];
+        let mut timeline: PromiseTimeline = vec![(0, self.clone())];
         for (index, ack) in acks.lock().unwrap_or_else(PoisonError::into_inner).drain(..) {
             acked.push_back_mut(ack);
-            let ledger = Self { closures: self.closures.clone(), acks: acked.clone() };
-            timeline.push((index, Rc::new(ledger)));
+            let promises = Self { closures: self.closures.clone(), acks: acked.clone() };
+            timeline.push((index, Rc::new(promises)));
         }
         Ok(timeline)
     }

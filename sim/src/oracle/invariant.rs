@@ -3,7 +3,7 @@
 use std::fmt::{self, Debug, Write};
 use std::str::FromStr;
 
-use crate::disk::UnknownName;
+use crate::unknown_name::UnknownName;
 
 /// A promise that a store is held to after every crash.
 #[derive(
@@ -63,7 +63,7 @@ impl FromStr for Invariant {
 
 /// A broken invariant.
 #[derive(Clone, Debug)]
-pub(crate) struct Broken {
+pub(crate) struct BrokenInvariant {
     pub(crate) invariant: Invariant,
     pub(crate) message: String,
     /// The states that would have been right, oldest first.
@@ -71,7 +71,7 @@ pub(crate) struct Broken {
     pub(crate) found: Option<String>,
 }
 
-impl Broken {
+impl BrokenInvariant {
     pub(crate) fn new(invariant: Invariant, message: impl fmt::Display) -> Self {
         Self { invariant, message: brief(message, 4000), expected: Vec::new(), found: None }
     }

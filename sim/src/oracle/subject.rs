@@ -5,7 +5,8 @@ use std::io;
 
 use wreckon::vfs::Fs;
 
-use crate::{Dice, Faults};
+use crate::choice::dice::Dice;
+use crate::disk::faults::kinds::Faults;
 
 /// Any error. `?` converts to it from every error type, and `.into()` from a string.
 pub type Error = Box<dyn std::error::Error + Send + Sync>;

@@ -10,14 +10,15 @@ use std::time::Duration;
 use shuttle::scheduler::{Schedule, Scheduler, Task, TaskId};
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
 
-use super::closures::Process;
-use super::guard::Stuck;
-use super::{Life, Result};
-use crate::choice::{Spot, Stream, noise};
-use crate::disk::process::{Shared, Supervision};
+use super::panics::StuckProcess;
+use super::process::{ProcessBody, ProcessRun};
+use super::subject::Result;
+use crate::choice::entropy::seeded_bytes;
+use crate::choice::key::{DecisionKind, Position};
+use crate::disk::calls::vfs::{RunHooks, SharedMachine};
 
 /// How the process ended: with its result, or with what to unwind with.
-type Outcome = Arc<Mutex<Option<std::thread::Result<Result>>>>;
+type ProcessOutcome = Arc<Mutex<Option<std::thread::Result<Result>>>>;
 
 const IDLER: usize = 0;
 
@@ -49,20 +50,21 @@ fn switch() {
     }
 }
 
-pub(super) fn launch(life: &Life, process: Process) -> Result {
+pub(crate) fn launch(process: &ProcessRun, body: ProcessBody) -> Result {
     keep_panic_hook();
-    let fs = life.machine.fs(Supervision { stops_hangs: true, switch: Some(switch) });
-    let outcome = Outcome::default();
-    let odds = 2 << life.machine.lock().choices.entropy().below(4);
-    let (machine, last) = (life.machine.clone(), Spot::default());
-    let turns = Turns { machine, outcome: outcome.clone(), started: false, odds, last, asked: 0 };
-    let start = Mutex::new(Some((process, fs, outcome.clone())));
-    Runner::new(turns, config()).run(move || {
+    let fs = process.machine.fs(RunHooks { stops_hangs: true, switch: Some(switch) });
+    let outcome = ProcessOutcome::default();
+    let odds = 2 << process.machine.lock().choices.entropy().below(4);
+    let (machine, last) = (process.machine.clone(), Position::default());
+    let scheduler =
+        ThreadScheduler { machine, outcome: outcome.clone(), started: false, odds, last, asked: 0 };
+    let start = Mutex::new(Some((body, fs, outcome.clone())));
+    Runner::new(scheduler, config()).run(move || {
         let start = start.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let Some((process, fs, outcome)) = start else { return };
+        let Some((body, fs, outcome)) = start else { return };
         let main = outcome.clone();
         shuttle::thread::spawn(move || {
-            let result = panic::catch_unwind(AssertUnwindSafe(|| process(fs)));
+            let result = panic::catch_unwind(AssertUnwindSafe(|| body(fs)));
             main.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(result);
         });
         while outcome.lock().unwrap_or_else(PoisonError::into_inner).is_none() {
@@ -74,34 +76,37 @@ pub(super) fn launch(life: &Life, process: Process) -> Result {
 }
 
 /// Decides which thread runs next. 0 means the one that is running.
-struct Turns {
-    machine: Shared,
-    outcome: Outcome,
+struct ThreadScheduler {
+    machine: SharedMachine,
+    outcome: ProcessOutcome,
     started: bool,
     /// For the sampler: a thread is preempted once in so many times.
     odds: u64,
     /// The spot of the last decision, and how many have been asked there.
-    last: Spot,
+    last: Position,
     asked: u64,
 }
 
-impl Turns {
+impl ThreadScheduler {
     /// Ends the process with the threads that it still has.
     fn stop(&self, why: &str) -> Option<TaskId> {
         self.machine.lock().end_process();
         let mut outcome = self.outcome.lock().unwrap_or_else(PoisonError::into_inner);
-        outcome.get_or_insert_with(|| Err(Box::new(Stuck(why.to_owned()))));
+        outcome.get_or_insert_with(|| Err(Box::new(StuckProcess(why.to_owned()))));
         None
     }
 
-    fn next_part(&mut self, spot: Spot) -> u64 {
-        self.asked =
-            if std::mem::replace(&mut self.last, spot) == spot { self.asked + 1 } else { 0 };
+    fn next_part(&mut self, position: Position) -> u64 {
+        self.asked = if std::mem::replace(&mut self.last, position) == position {
+            self.asked + 1
+        } else {
+            0
+        };
         self.asked
     }
 }
 
-impl Scheduler for Turns {
+impl Scheduler for ThreadScheduler {
     fn new_execution(&mut self) -> Option<Schedule> {
         (!std::mem::replace(&mut self.started, true)).then(|| Schedule::new(0))
     }
@@ -131,29 +136,32 @@ impl Scheduler for Turns {
             able.partition_point(|&task| Some(task) < current || (yields && Some(task) == current));
         able.rotate_left(first);
 
-        let (spot, limit) = {
+        let (position, limit) = {
             let machine = self.machine.lock();
-            (machine.spot(), machine.state.settings.call_limit)
+            (machine.position(), machine.state.settings.call_limit)
         };
-        let part = self.next_part(spot);
+        let part = self.next_part(position);
         if part > limit.into() {
             return self.stop("hung: its threads spin without calling the disk");
         }
         let (count, odds) = (able.len() as u64, self.odds);
         let stays = Some(able[0]) == current;
-        let choice =
-            self.machine.lock().choices.ask(spot.part(Stream::Switch, part), count, |entropy| {
+        let choice = self.machine.lock().choices.ask(
+            position.part(DecisionKind::Switch, part),
+            count,
+            |entropy| {
                 if !stays || entropy.odds(1, odds) { entropy.below(count) } else { 0 }
-            });
+            },
+        );
         let task = *able.get(usize::try_from(choice).ok()?)?;
         self.machine.lock().thread = u32::try_from(usize::from(task) - 1).ok()?;
         Some(task)
     }
 
     fn next_u64(&mut self) -> u64 {
-        let (mut bytes, spot) = ([0; 8], self.machine.lock().spot());
-        let part = self.next_part(spot);
-        noise(self.machine.lock().choices.seed(), spot, !part, &mut bytes);
+        let (mut bytes, position) = ([0; 8], self.machine.lock().position());
+        let part = self.next_part(position);
+        seeded_bytes(self.machine.lock().choices.seed(), position, !part, &mut bytes);
         u64::from_le_bytes(bytes)
     }
 }

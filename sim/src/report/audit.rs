@@ -4,9 +4,11 @@ use std::fmt;
 
 use serde::Serialize;
 
+use super::outcome::{Report, Verdict, to_json};
 use super::text::{count, printable};
-use super::{Report, Verdict, to_json};
-use crate::{Invariant, Seed, disk::Call};
+use crate::choice::seed::Seed;
+use crate::disk::call::Call;
+use crate::oracle::invariant::Invariant;
 
 /// The outcome of [`CrashTest::audit`](crate::CrashTest::audit). It prints as a table.
 #[derive(Clone, Debug, PartialEq, Serialize)]

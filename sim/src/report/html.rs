@@ -2,23 +2,24 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::sectors::{FileMap, Status};
-use super::story::{Kind, Round};
+use super::outcome::Report;
+use super::sectors::{SectorMap, SectorStatus};
 use super::text::{count, printable, printable_lines};
-use super::{Report, Violation};
+use super::trace_table::{RowKind, TraceRound};
+use super::violation::Violation;
 
 /// A longer run of like sectors is drawn as one block.
 const RUN_MAX: u64 = 24;
 
 /// A status's name, and the letter that tells it apart without colour.
-const fn legend(status: Status) -> (&'static str, &'static str) {
+const fn legend(status: SectorStatus) -> (&'static str, &'static str) {
     match status {
-        Status::Durable => ("durable", ""),
-        Status::Cached => ("cached", "c"),
-        Status::Landed => ("landed", "+"),
-        Status::Lost => ("lost", "x"),
-        Status::Torn => ("torn", "/"),
-        Status::Flipped => ("flipped", "!"),
+        SectorStatus::Durable => ("durable", ""),
+        SectorStatus::Cached => ("cached", "c"),
+        SectorStatus::Landed => ("landed", "+"),
+        SectorStatus::Lost => ("lost", "x"),
+        SectorStatus::Torn => ("torn", "/"),
+        SectorStatus::Flipped => ("flipped", "!"),
     }
 }
 
@@ -51,7 +52,7 @@ impl Report {
 }
 
 fn violation(violation: &Violation, first: bool) -> Markup {
-    use Status::{Cached, Durable, Flipped, Landed, Lost, Torn};
+    use SectorStatus::{Cached, Durable, Flipped, Landed, Lost, Torn};
     html! {
         article {
             h2 { b { (violation.invariant) ": " } (printable_lines(&violation.message)) }
@@ -67,7 +68,7 @@ fn violation(violation: &Violation, first: bool) -> Markup {
                 }
                 @if first { label { input #reads type="checkbox"; " show reads and look-ups" } }
             }
-            @for (number, it) in (1..).zip(&violation.story.rounds) { (round(number, it)) }
+            @for (number, it) in (1..).zip(&violation.trace.rounds) { (round(number, it)) }
             div.states {
                 div {
                     h3 { "Expected" @if violation.expected.len() > 1 { ", one of" } }
@@ -87,15 +88,15 @@ fn violation(violation: &Violation, first: bool) -> Markup {
     }
 }
 
-fn round(number: u32, round: &Round) -> Markup {
+fn round(number: u32, round: &TraceRound) -> Markup {
     html! {
         h3 { "Round " (number) }
         div.round {
             table {
                 @for row in &round.rows {
-                    tr.ack[row.kind == Kind::Ack].remark[row.kind == Kind::Remark]
-                        .read[row.kind == Kind::Read]
-                        .hit[row.kind == Kind::Call && !row.mark.is_empty()] {
+                    tr.ack[row.kind == RowKind::Ack].remark[row.kind == RowKind::Remark]
+                        .read[row.kind == RowKind::Read]
+                        .hit[row.kind == RowKind::Call && !row.mark.is_empty()] {
                         td { (printable(&row.verb)) }
                         @if row.site.is_empty() && row.mark.is_empty() {
                             td colspan="3" { (printable(&row.text)) }
@@ -114,7 +115,7 @@ fn round(number: u32, round: &Round) -> Markup {
     }
 }
 
-fn sectors(file: &FileMap) -> Markup {
+fn sectors(file: &SectorMap) -> Markup {
     let mut first = 0_u64;
     let blocks = file.runs.iter().flat_map(|&(sectors, status)| {
         let start = first;

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 
+use super::outcome::{Digest, Report, Search, Verdict};
+use super::shard::Shard;
 use super::text::{printable, read_text};
-use super::{Digest, Report, Search, Shard, Verdict};
 
 /// The largest report that is read back, in bytes.
 const SIZE_MAX: u64 = 256 << 20;

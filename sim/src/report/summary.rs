@@ -2,8 +2,9 @@
 
 use std::fmt;
 
+use super::outcome::{Report, Search};
+use super::shard::Shard;
 use super::text::{count, grouped, printable, printable_lines};
-use super::{Report, Search, Shard};
 
 /// The systematic search of a traced program checks states without any seed.
 fn extent(seeds: u64, crash_states: u64) -> String {

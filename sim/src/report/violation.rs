@@ -6,9 +6,13 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::story::Story;
 use super::text::{count, file_name, printable, printable_lines, shell_word};
-use crate::{Fault, Invariant, Profile, Seed, disk::Call};
+use super::trace_table::TraceTable;
+use crate::choice::seed::Seed;
+use crate::disk::call::Call;
+use crate::disk::faults::kinds::Fault;
+use crate::disk::profile::Profile;
+use crate::oracle::invariant::Invariant;
 
 /// A broken invariant, shrunk and explained. It prints as the report for a terminal.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -57,7 +61,7 @@ pub struct Violation {
     /// The contents of the replay file.
     pub replay_text: String,
     #[serde(rename = "trace")]
-    pub(crate) story: Story,
+    pub(crate) trace: TraceTable,
 }
 
 #[expect(clippy::ref_option, reason = "serde passes the field by reference")]
@@ -152,18 +156,22 @@ impl Violation {
     }
 
     /// What happened, without why.
-    pub(crate) fn account(&self) -> String {
+    pub(crate) fn what_happened(&self) -> String {
         let mut text = format!("{}: {}\n", self.invariant, printable_lines(&self.message));
         let _ = writeln!(text, "{}", self.shrinking());
         if let Some(settings) = &self.settings {
             let _ = writeln!(text, "with {}", printable(settings));
         }
-        let _ = write!(text, "\n{}", self.story);
+        let _ = write!(text, "\n{}", self.trace);
         if let Some(recovered) = &self.recovered {
             text.push('\n');
             let labels = std::iter::once("expected").chain(std::iter::repeat("      or"));
             for (label, state) in labels.zip(&self.expected).chain([("   found", recovered)]) {
-                let _ = writeln!(text, "{label}  {}", printable(&crate::oracle::brief(state, 400)));
+                let _ = writeln!(
+                    text,
+                    "{label}  {}",
+                    printable(&crate::oracle::invariant::brief(state, 400))
+                );
             }
         }
         text
@@ -172,7 +180,7 @@ impl Violation {
 
 impl fmt::Display for Violation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}\n{}", self.account(), printable_lines(&self.explanation))?;
+        writeln!(f, "{}\n{}", self.what_happened(), printable_lines(&self.explanation))?;
         write!(f, "Possible on: {}\nSeed: {}", self.possible_on(), self.seed)?;
         if self.occurrences > 1 {
             write!(f, ", and {} with the same cause", count(self.occurrences - 1, "other"))?;

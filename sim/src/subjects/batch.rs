@@ -3,8 +3,12 @@
 use wreckon::vfs::Fs;
 use wreckon::{BatchLog, Change, Lsn, SyncLevel, WriteBatch};
 
-use super::settings::{self, Settings, draw_len, draw_tag, payload, tag_of};
-use crate::{Ack, Dice, Faults, Result, Subject, WrongData, reached};
+use super::settings;
+use super::settings::{Settings, draw_len, draw_tag, payload, tag_of};
+use crate::choice::dice::Dice;
+use crate::disk::faults::kinds::Faults;
+use crate::oracle::reached::reached;
+use crate::oracle::subject::{Ack, Result, Subject, WrongData};
 
 const PATH: &str = "redo";
 

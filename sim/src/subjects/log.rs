@@ -3,8 +3,11 @@
 use wreckon::vfs::Fs;
 use wreckon::{Log, Lsn, SyncLevel};
 
-use super::settings::{self, Settings, draw_len, draw_tag, payload, tag_of};
-use crate::{Ack, Dice, Error, Faults, Result, Subject, WrongData};
+use super::settings;
+use super::settings::{Settings, draw_len, draw_tag, payload, tag_of};
+use crate::choice::dice::Dice;
+use crate::disk::faults::kinds::Faults;
+use crate::oracle::subject::{Ack, Error, Result, Subject, WrongData};
 
 const PATH: &str = "log";
 

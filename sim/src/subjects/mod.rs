@@ -14,13 +14,14 @@ mod pager;
 mod settings;
 
 #[cfg(feature = "redb")]
-pub mod redb;
+pub use crate::adapters::redb;
 #[cfg(feature = "sqlite")]
-pub mod sqlite;
+pub use crate::adapters::sqlite;
 
 use wreckon::SyncLevel;
 
-use crate::{CrashTest, Subject};
+use crate::crash_test::CrashTest;
+use crate::oracle::subject::Subject;
 use batch::BatchSubject;
 use log::LogSubject;
 use pager::PagerSubject;

@@ -4,8 +4,11 @@ use wreckon::pager::{Checkpoint, Page, PagerStats, Snapshot};
 use wreckon::vfs::Fs;
 use wreckon::{PageNo, Pager, SyncLevel};
 
-use super::settings::{self, SECTOR, Settings, draw_tag, payload, tag_of};
-use crate::{Ack, Dice, Faults, Result, Subject, WrongData};
+use super::settings;
+use super::settings::{SECTOR, Settings, draw_tag, payload, tag_of};
+use crate::choice::dice::Dice;
+use crate::disk::faults::kinds::Faults;
+use crate::oracle::subject::{Ack, Result, Subject, WrongData};
 
 const PATH: &str = "db";
 const PAGES_MAX: u64 = 12;

@@ -4,7 +4,10 @@ use wreckon::log::{LogStats, Recovery};
 use wreckon::vfs::Fs;
 use wreckon::{LogOptions, PagerOptions, SyncLevel, examine};
 
-use crate::{Ack, Dice, Fault, Faults, Result, WrongData, reached};
+use crate::choice::dice::Dice;
+use crate::disk::faults::kinds::{Fault, Faults};
+use crate::oracle::reached::reached;
+use crate::oracle::subject::{Ack, Result, WrongData};
 
 /// The simulated disk's default sector.
 pub(super) const SECTOR: u32 = 512;

@@ -1,9 +1,12 @@
 //! A log of records in one file: the body that most specimens share.
 
+use wreckon::vfs::{File, Fs};
+
 use super::frame::{CRC, Checksum, Frame, HEADER, Value, corrupt, open_or_create};
-use super::{Kind, Role};
-use crate::vfs::{File, Fs};
-use crate::{Ack, CrashTest, Dice, Result, Subject};
+use super::{Bug, Variant};
+use crate::choice::dice::Dice;
+use crate::crash_test::CrashTest;
+use crate::oracle::subject::{Ack, Result, Subject};
 
 const SECTOR: usize = 512;
 const MAGIC: &[u8] = b"a log of the zoo";
@@ -16,7 +19,7 @@ const ROTATE_AND_ADD: Checksum = |seed, header, payload| {
 };
 
 #[derive(Clone, Debug)]
-pub(super) struct FlatLog(Role);
+pub(super) struct FlatLog(Variant);
 
 #[derive(Debug)]
 pub(super) enum Op {
@@ -38,41 +41,41 @@ pub(super) struct Store {
 }
 
 impl FlatLog {
-    pub(super) fn test(role: Role) -> CrashTest {
-        CrashTest::subject(Self(role))
+    pub(super) fn test(variant: Variant) -> CrashTest {
+        CrashTest::subject(Self(variant))
     }
 
     fn checksum(&self) -> Checksum {
-        if self.0.errs(Kind::WeakChecksum) { ROTATE_AND_ADD } else { CRC }
+        if self.0.has_bug(Bug::WeakChecksum) { ROTATE_AND_ADD } else { CRC }
     }
 
     /// Whether what is behind the last record is written over, and not cut off.
     fn reuses_space(&self) -> bool {
-        self.0.kind == Kind::StaleRecords
+        self.0.bug == Bug::StaleRecords
     }
 
     fn is_chained(&self) -> bool {
-        self.reuses_space() && !self.0.errs(Kind::StaleRecords)
+        self.reuses_space() && !self.0.has_bug(Bug::StaleRecords)
     }
 
     /// Whether it tells damage from a tear. It then syncs each record before it writes the next, so
     /// that a sound record shows all before it to have been whole.
     fn detects_damage(&self) -> bool {
-        matches!(self.0.kind, Kind::TearAsDamage | Kind::DamageAsTear)
+        matches!(self.0.bug, Bug::TearAsDamage | Bug::DamageAsTear)
     }
 
     /// The space that a record of `len` bytes takes.
     fn padded(&self, len: usize) -> usize {
-        let pads = self.0.kind == Kind::SharedSector && !self.0.errs(Kind::SharedSector);
+        let pads = self.0.bug == Bug::SharedSector && !self.0.has_bug(Bug::SharedSector);
         len.next_multiple_of(if pads { SECTOR } else { 1 })
     }
 
     fn header(&self) -> &'static [u8] {
-        if self.0.kind == Kind::TornCreate { MAGIC } else { &[] }
+        if self.0.bug == Bug::TornCreate { MAGIC } else { &[] }
     }
 
     fn create(&self, fs: &Fs) -> Result {
-        let in_place = self.0.errs(Kind::TornCreate);
+        let in_place = self.0.has_bug(Bug::TornCreate);
         let file = fs.create(if in_place { "log" } else { "log.tmp" })?;
         file.write_all_at(self.header(), 0)?;
         file.sync_data()?;
@@ -88,7 +91,7 @@ impl FlatLog {
             match file.read_up_to(&mut chunk, bytes.len() as u64) {
                 Ok(0) => return Ok(bytes),
                 Ok(count) => bytes.extend(&chunk[..count]),
-                Err(_) if self.0.errs(Kind::ReadErrorAsEnd) => return Ok(bytes),
+                Err(_) if self.0.has_bug(Bug::ReadErrorAsEnd) => return Ok(bytes),
                 Err(error) => return Err(error.into()),
             }
         }
@@ -96,9 +99,9 @@ impl FlatLog {
 
     /// Whether `rest`, which follows the last sound record, is damage and not a tear.
     fn is_damage(&self, rest: &[u8]) -> bool {
-        if self.0.errs(Kind::TearAsDamage) {
+        if self.0.has_bug(Bug::TearAsDamage) {
             Frame::claimed_len(rest).is_some_and(|len| len < rest.len())
-        } else if self.detects_damage() && !self.0.errs(Kind::DamageAsTear) {
+        } else if self.detects_damage() && !self.0.has_bug(Bug::DamageAsTear) {
             (1..rest.len()).any(|start| Frame::decode_plain(&rest[start..]).is_some())
         } else {
             false
@@ -107,18 +110,18 @@ impl FlatLog {
 
     /// Makes the records that were found durable, and whatever follows them dead.
     fn secure(&self, store: &mut Store, bytes: &[u8], end: usize) -> Result {
-        if self.0.errs(Kind::AppendAfterTear) {
+        if self.0.has_bug(Bug::AppendAfterTear) {
             store.end = bytes.len() as u64;
         } else if store.cut_tail && !self.reuses_space() {
             // A byte is left, so that the cut is still reported if this recovery crashes.
             store.file.set_len(store.end + u64::from(self.detects_damage()))?;
         }
         // After a failed sync, the cache can hold pages that no later sync will write.
-        let doubts_cache = matches!(self.0.kind, Kind::FsyncRetry | Kind::TrustsCleanCache);
-        if doubts_cache && !self.0.errs(Kind::TrustsCleanCache) {
+        let doubts_cache = matches!(self.0.bug, Bug::FsyncRetry | Bug::TrustsCleanCache);
+        if doubts_cache && !self.0.has_bug(Bug::TrustsCleanCache) {
             store.file.write_all_at(&bytes[..end], 0)?;
         }
-        if store.cut_tail || !self.0.errs(Kind::TrustsDirtyCache) {
+        if store.cut_tail || !self.0.has_bug(Bug::TrustsDirtyCache) {
             store.file.sync_data()?;
         }
         Ok(())
@@ -129,7 +132,7 @@ impl FlatLog {
         let mut bytes = frame.encode();
         bytes.resize(self.padded(bytes.len()), 0);
         let end = store.end + bytes.len() as u64;
-        if self.0.kind == Kind::TearAsDamage && store.file.len()? < end {
+        if self.0.bug == Bug::TearAsDamage && store.file.len()? < end {
             store.file.set_len(end + ROOM)?;
         }
         store.file.write_all_at(&bytes, store.end)?;
@@ -141,7 +144,7 @@ impl FlatLog {
 
     fn sync(&self, store: &Store) -> Result {
         match store.file.sync_data() {
-            Err(_) if self.0.errs(Kind::FsyncRetry) => Ok(store.file.sync_data()?),
+            Err(_) if self.0.has_bug(Bug::FsyncRetry) => Ok(store.file.sync_data()?),
             result => Ok(result?),
         }
     }
@@ -198,7 +201,7 @@ impl Subject for FlatLog {
     }
 
     fn apply(&self, store: &mut Store, op: &Op) -> Result<Ack> {
-        if store.failed && self.0.errs(Kind::FragmentThenAppend) {
+        if store.failed && self.0.has_bug(Bug::FragmentThenAppend) {
             store.end = store.file.len()?;
         } else if store.failed {
             return Err("an earlier write or sync failed".into());

@@ -6,8 +6,10 @@
 
 use std::{fmt, io};
 
-use crate::vfs::{File, Fs, OpenOptions};
-use crate::{Dice, Error};
+use wreckon::vfs::{File, Fs, OpenOptions};
+
+use crate::choice::dice::Dice;
+use crate::oracle::subject::Error;
 
 pub(super) const HEADER: usize = 11;
 const MARK: u8 = 0x7e;

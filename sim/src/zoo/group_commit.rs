@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use wreckon::vfs::File;
+
 use super::frame::read_if_there;
-use super::{Kind, Role};
+use super::{Bug, Variant};
+use crate::crash_test::CrashTest;
+use crate::oracle::closures::{Aftermath, Run};
+use crate::oracle::subject::Result;
 use crate::threads::sync::{Condvar, Mutex, MutexGuard};
 use crate::threads::thread;
-use crate::vfs::File;
-use crate::{Aftermath, CrashTest, Result, Run};
 
 const RECORD: usize = 64;
 
@@ -20,7 +23,7 @@ struct State {
 }
 
 struct Log {
-    role: Role,
+    variant: Variant,
     file: Box<dyn File>,
     state: Mutex<State>,
     synced: Condvar,
@@ -51,9 +54,9 @@ impl Log {
             (state.syncing, state.failed) = (false, result.is_err());
             if result.is_ok() {
                 state.durable =
-                    if self.role.errs(Kind::GroupCommitRace) { state.end } else { covered };
+                    if self.variant.has_bug(Bug::GroupCommitRace) { state.end } else { covered };
             }
-            if result.is_ok() || !self.role.errs(Kind::StuckLeader) {
+            if result.is_ok() || !self.variant.has_bug(Bug::StuckLeader) {
                 self.synced.notify_all();
             }
         }
@@ -61,11 +64,11 @@ impl Log {
     }
 }
 
-pub(super) fn test(role: Role) -> CrashTest {
+pub(super) fn test(variant: Variant) -> CrashTest {
     let workload = move |run: &Run<u8>| {
         let file = run.fs().create("log")?;
         run.fs().sync_dir(".")?;
-        let log = Arc::new(Log { role, file, state: Mutex::default(), synced: Condvar::new() });
+        let log = Arc::new(Log { variant, file, state: Mutex::default(), synced: Condvar::new() });
         let start = |id| {
             let (log, run) = (log.clone(), run.clone());
             thread::spawn(move || log.commit(id).map(|()| run.ack(id)))

@@ -1,18 +1,21 @@
 //! A file of empty pages, whose header says how many there are.
 
+use wreckon::vfs::{File, Fs};
+
 use super::frame::{Frame, Value, corrupt, open_or_create};
-use super::{Kind, Role};
-use crate::vfs::{File, Fs};
-use crate::{Ack, CrashTest, Dice, Result, Subject};
+use super::{Bug, Variant};
+use crate::choice::dice::Dice;
+use crate::crash_test::CrashTest;
+use crate::oracle::subject::{Ack, Result, Subject};
 
 const PAGE: u64 = 512;
 
 #[derive(Clone, Debug)]
-pub(super) struct GrowingFile(Role);
+pub(super) struct GrowingFile(Variant);
 
 impl GrowingFile {
-    pub(super) fn test(role: Role) -> CrashTest {
-        CrashTest::subject(Self(role))
+    pub(super) fn test(variant: Variant) -> CrashTest {
+        CrashTest::subject(Self(variant))
     }
 }
 
@@ -51,7 +54,7 @@ impl Subject for GrowingFile {
     fn apply(&self, (file, pages): &mut Self::Store, op: &AddPages) -> Result<Ack> {
         *pages += op.0;
         file.set_len(length_for(*pages))?;
-        if !self.0.errs(Kind::LengthLags) {
+        if !self.0.has_bug(Bug::LengthLags) {
             file.sync_data()?;
         }
         file.write_all_at(&Frame::plain(*pages, &Value::default()), 0)?;

@@ -18,7 +18,8 @@ use std::fmt;
 
 pub use score::{Score, Scores};
 
-use crate::{CrashTest, Fault, Faults};
+use crate::crash_test::CrashTest;
+use crate::disk::faults::kinds::{Fault, Faults};
 use flat_log::FlatLog;
 use growing_file::GrowingFile;
 use page_store::PageStore;
@@ -28,19 +29,19 @@ use undo_journal::UndoJournal;
 
 /// Which specimen a protocol is playing, and whether it has the bug.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Role {
-    kind: Kind,
+struct Variant {
+    bug: Bug,
     broken: bool,
 }
 
-impl Role {
+impl Variant {
     /// Whether to make the mistake of `kind`.
-    fn errs(self, kind: Kind) -> bool {
-        self.broken && self.kind == kind
+    fn has_bug(self, bug: Bug) -> bool {
+        self.broken && self.bug == bug
     }
 }
 
-impl fmt::Debug for Role {
+impl fmt::Debug for Variant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(if self.broken { "broken" } else { "fixed" })
     }
@@ -49,20 +50,20 @@ impl fmt::Debug for Role {
 /// One kind of crash bug.
 #[derive(Clone, Copy, Debug)]
 pub struct Specimen {
-    kind: Kind,
+    bug: Bug,
     name: &'static str,
     mistake: &'static str,
     needs: Faults,
-    build: fn(Role) -> CrashTest,
+    build: fn(Variant) -> CrashTest,
 }
 
 macro_rules! specimens {
-    ($($(#[$only:meta])* $kind:ident $name:literal [$($fault:ident),*] $build:expr, $mistake:literal;)*) => {
+    ($($(#[$only:meta])* $bug:ident $name:literal [$($fault:ident),*] $build:expr, $mistake:literal;)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        enum Kind { $($(#[$only])* $kind,)* }
+        enum Bug { $($(#[$only])* $bug,)* }
 
         const SPECIMENS: &[Specimen] = &[$($(#[$only])* Specimen {
-            kind: Kind::$kind,
+            bug: Bug::$bug,
             name: $name,
             mistake: $mistake,
             needs: Faults::of(&[$(Fault::$fault),*]),
@@ -154,7 +155,7 @@ impl Specimen {
 
     fn test(&self, broken: bool) -> CrashTest {
         let name = format!("zoo/{}{}", self.name, if broken { "" } else { "+fixed" });
-        let test = (self.build)(Role { kind: self.kind, broken });
+        let test = (self.build)(Variant { bug: self.bug, broken });
         test.named(name).faults(Faults::CRASHES | self.needs)
     }
 

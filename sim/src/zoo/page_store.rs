@@ -1,9 +1,12 @@
 //! A few pages in a main file, changed through a write-ahead log of page and commit frames.
 
+use wreckon::vfs::{File, Fs};
+
 use super::frame::{CRC, Checksum, Frame, Value, corrupt, open_or_create};
-use super::{Kind, Role};
-use crate::vfs::{File, Fs};
-use crate::{Ack, CrashTest, Dice, Result, Subject};
+use super::{Bug, Variant};
+use crate::choice::dice::Dice;
+use crate::crash_test::CrashTest;
+use crate::oracle::subject::{Ack, Result, Subject};
 
 const PAGES: usize = 3;
 const PAGE: usize = 600;
@@ -11,7 +14,7 @@ const PAGE: usize = 600;
 const PAGE_ONLY: Checksum = |seed, _, page| crc32c::crc32c_append(seed, page);
 
 #[derive(Clone, Debug)]
-pub(super) struct PageStore(Role);
+pub(super) struct PageStore(Variant);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Pages([Value; PAGES]);
@@ -45,8 +48,8 @@ impl From<Tag> for u32 {
 
 impl From<u32> for Tag {
     fn from(tag: u32) -> Self {
-        let [kind, page, low, high] = tag.to_le_bytes();
-        Self { page: (kind != 0).then_some(page), transaction: u16::from_le_bytes([low, high]) }
+        let [bug, page, low, high] = tag.to_le_bytes();
+        Self { page: (bug != 0).then_some(page), transaction: u16::from_le_bytes([low, high]) }
     }
 }
 
@@ -67,18 +70,18 @@ fn offset(page: usize) -> u64 {
 }
 
 impl PageStore {
-    pub(super) fn test(role: Role) -> CrashTest {
-        CrashTest::subject(Self(role))
+    pub(super) fn test(variant: Variant) -> CrashTest {
+        CrashTest::subject(Self(variant))
     }
 
     fn checksum(&self) -> Checksum {
-        if self.0.errs(Kind::UncheckedHeader) { PAGE_ONLY } else { CRC }
+        if self.0.has_bug(Bug::UncheckedHeader) { PAGE_ONLY } else { CRC }
     }
 
     /// Whether it claims to notice damage. It then keeps all in the WAL, where the checksums are,
     /// and syncs each commit, so that a later transaction's frame vouches for the earlier ones.
     fn detects_damage(&self) -> bool {
-        self.0.kind == Kind::UncheckedHeader
+        self.0.bug == Bug::UncheckedHeader
     }
 
     fn log(&self, store: &mut Store, page: Option<u8>, value: &Value) -> Result {
@@ -90,7 +93,7 @@ impl PageStore {
     }
 
     fn checkpoint(&self, store: &mut Store) -> Result {
-        if !self.0.errs(Kind::CheckpointFirst) {
+        if !self.0.has_bug(Bug::CheckpointFirst) {
             store.wal.sync_data()?;
         }
         for (page, value) in std::mem::take(&mut store.logged).iter().enumerate() {
@@ -98,12 +101,12 @@ impl PageStore {
                 store.main.write_all_at(&value.0, offset(page))?;
             }
         }
-        if !self.0.errs(Kind::ResetFirst) {
+        if !self.0.has_bug(Bug::ResetFirst) {
             store.main.sync_data()?;
         }
         store.wal.set_len(0)?;
         store.wal.sync_data()?;
-        if self.0.errs(Kind::ResetFirst) {
+        if self.0.has_bug(Bug::ResetFirst) {
             store.main.sync_data()?;
         }
         store.end = 0;
@@ -155,7 +158,7 @@ impl Subject for PageStore {
         if self.detects_damage() && (sound..bytes.len()).filter_map(decode).any(vouches) {
             return Err(corrupt("a committed frame is damaged"));
         }
-        let end = if self.0.errs(Kind::AdoptedFrames) { sound } else { committed };
+        let end = if self.0.has_bug(Bug::AdoptedFrames) { sound } else { committed };
         let cut_tail = end < bytes.len();
         if cut_tail {
             // A byte is left, so that the cut is still reported if this recovery crashes.
@@ -173,7 +176,7 @@ impl Subject for PageStore {
         };
         for (page, value) in pages {
             self.log(store, Some(*page), value)?;
-            if self.0.errs(Kind::WriteThrough) {
+            if self.0.has_bug(Bug::WriteThrough) {
                 store.main.write_all_at(&value.0, offset(usize::from(*page)))?;
             }
             store.logged[usize::from(*page)] = Some(value.clone());

@@ -1,16 +1,19 @@
 //! One value in a file that is replaced whole.
 
+use wreckon::vfs::Fs;
+
 use super::frame::{Value, read_if_there};
-use super::{Kind, Role};
-use crate::vfs::Fs;
-use crate::{Ack, CrashTest, Dice, Result, Subject};
+use super::{Bug, Variant};
+use crate::choice::dice::Dice;
+use crate::crash_test::CrashTest;
+use crate::oracle::subject::{Ack, Result, Subject};
 
 #[derive(Clone, Debug)]
-pub(super) struct ReplacedFile(Role);
+pub(super) struct ReplacedFile(Variant);
 
 impl ReplacedFile {
-    pub(super) fn test(role: Role) -> CrashTest {
-        CrashTest::subject(Self(role))
+    pub(super) fn test(variant: Variant) -> CrashTest {
+        CrashTest::subject(Self(variant))
     }
 }
 
@@ -38,7 +41,7 @@ impl Subject for ReplacedFile {
     fn apply(&self, fs: &mut Fs, value: &Value) -> Result<Ack> {
         let file = fs.create("db.tmp")?;
         file.write_all_at(&value.0, 0)?;
-        if !self.0.errs(Kind::RenameUnsynced) {
+        if !self.0.has_bug(Bug::RenameUnsynced) {
             file.sync_data()?;
         }
         fs.rename("db.tmp", "db")?;

@@ -5,9 +5,10 @@ use std::fmt;
 use serde::Serialize;
 
 use super::specimens;
+use crate::crash_test::CrashTest;
+use crate::oracle::invariant::Invariant;
+use crate::report::outcome::{Report, Verdict, to_json};
 use crate::report::text::count;
-use crate::report::to_json;
-use crate::{CrashTest, Invariant, Report, Verdict};
 
 /// The outcome for one specimen and its twin.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

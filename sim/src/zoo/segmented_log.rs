@@ -1,13 +1,16 @@
 //! A log in numbered segments, with a marker that names the first.
 
+use wreckon::vfs::{File, Fs};
+
 use super::frame::{Frame, Value, open_or_create};
-use super::{Kind, Role};
-use crate::vfs::{File, Fs};
-use crate::{Ack, CrashTest, Dice, Result, Subject};
+use super::{Bug, Variant};
+use crate::choice::dice::Dice;
+use crate::crash_test::CrashTest;
+use crate::oracle::subject::{Ack, Result, Subject};
 
 #[derive(Clone, Debug)]
 pub(super) struct SegmentedLog {
-    role: Role,
+    variant: Variant,
     per_segment: usize,
 }
 
@@ -36,20 +39,20 @@ fn segment(number: u32) -> String {
 }
 
 impl SegmentedLog {
-    pub(super) fn test(role: Role) -> CrashTest {
-        CrashTest::subject(Self { role, per_segment: 1 })
+    pub(super) fn test(variant: Variant) -> CrashTest {
+        CrashTest::subject(Self { variant, per_segment: 1 })
     }
 
     fn append(&self, store: &mut Store, value: &Value) -> Result {
         let (file, count, end) = match store.tail.take() {
             Some(tail) if tail.1 < self.per_segment => tail,
             full => {
-                if let Some((old, ..)) = full.filter(|_| !self.role.errs(Kind::RolloverHole)) {
+                if let Some((old, ..)) = full.filter(|_| !self.variant.has_bug(Bug::RolloverHole)) {
                     old.sync_data()?;
                 }
                 let file = store.fs.create(segment(store.next))?;
                 store.next += 1;
-                if !self.role.errs(Kind::NoDirSync) {
+                if !self.variant.has_bug(Bug::NoDirSync) {
                     store.fs.sync_dir(".")?;
                 }
                 (file, 0, 0)
@@ -63,7 +66,7 @@ impl SegmentedLog {
     }
 
     fn trim(&self, store: &mut Store) -> Result {
-        let (fs, in_place) = (&store.fs, self.role.errs(Kind::HeadInPlace));
+        let (fs, in_place) = (&store.fs, self.variant.has_bug(Bug::HeadInPlace));
         let marker = fs.create(if in_place { "head" } else { "head.tmp" })?;
         marker.write_all_at(&Frame::plain(store.head + 1, &Value::default()), 0)?;
         marker.sync_data()?;

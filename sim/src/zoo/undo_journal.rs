@@ -1,16 +1,19 @@
 //! One value that is overwritten in place, behind a journal that holds the old one.
 
+use wreckon::vfs::{File, Fs};
+
 use super::frame::{Frame, Value, open_or_create, read_if_there};
-use super::{Kind, Role};
-use crate::vfs::{File, Fs};
-use crate::{Ack, CrashTest, Dice, Result, Subject};
+use super::{Bug, Variant};
+use crate::choice::dice::Dice;
+use crate::crash_test::CrashTest;
+use crate::oracle::subject::{Ack, Result, Subject};
 
 #[derive(Clone, Debug)]
-pub(super) struct UndoJournal(Role);
+pub(super) struct UndoJournal(Variant);
 
 impl UndoJournal {
-    pub(super) fn test(role: Role) -> CrashTest {
-        CrashTest::subject(Self(role))
+    pub(super) fn test(variant: Variant) -> CrashTest {
+        CrashTest::subject(Self(variant))
     }
 }
 
@@ -53,7 +56,7 @@ impl Subject for UndoJournal {
         fs.sync_dir(".")?;
         overwrite(&**db, value)?;
         fs.remove_file("journal")?;
-        if !self.0.errs(Kind::UnlinkAsCommit) {
+        if !self.0.has_bug(Bug::UnlinkAsCommit) {
             fs.sync_dir(".")?;
         }
         Ok(Ack::Durable)

@@ -1,0 +1,267 @@
+//! The source of decisions, and the points at which one history branches into several.
+
+use std::sync::Arc;
+
+use super::entropy::Entropy;
+use super::enumerator::{Enumerator, Representatives};
+use super::key::{DecisionKey, DecisionKind, DecisionLayer, Position};
+use super::script::DecisionScript;
+use super::seed::Seed;
+
+/// Answers decisions and remembers the answers along the current history.
+#[derive(Debug, Default)]
+pub(crate) struct Choices {
+    seed: Seed,
+    entropy: Entropy,
+    /// A script, and the last layer that it answers for.
+    script: Option<(Arc<DecisionScript>, DecisionLayer)>,
+    enumerator: Option<Enumerator>,
+    made: Vec<(DecisionKey, u64)>,
+}
+
+/// A point from which several histories continue. See [`Choices::next_branch`].
+#[derive(Debug)]
+pub(crate) struct BranchPoint {
+    made: usize,
+    taken: u32,
+    branches: Branches,
+}
+
+#[derive(Debug)]
+enum Branches {
+    Count(u32),
+    /// Every combination of the digits from `depth` on, each with the same entropy.
+    All {
+        depth: usize,
+        entropy: Entropy,
+    },
+}
+
+impl BranchPoint {
+    pub(crate) fn is_empty(&self) -> bool {
+        matches!(self.branches, Branches::Count(0))
+    }
+
+    /// Whether an odometer makes its branches.
+    pub(crate) fn is_enumerated(&self) -> bool {
+        matches!(self.branches, Branches::All { .. })
+    }
+}
+
+impl Choices {
+    pub(crate) fn seeded(seed: Seed) -> Self {
+        Self { seed, entropy: Entropy::seeded(seed.0), ..Self::default() }
+    }
+
+    pub(crate) fn fuzzed(bytes: &[u8]) -> Self {
+        Self { entropy: Entropy::fuzzed(bytes), ..Self::default() }
+    }
+
+    pub(crate) fn scripted(script: Arc<DecisionScript>) -> Self {
+        Self { seed: script.seed, script: Some((script, DecisionLayer::Image)), ..Self::default() }
+    }
+
+    /// Follows `script` up to and including `layer`, and samples the later layers anew.
+    pub(crate) fn pinned(script: Arc<DecisionScript>, layer: DecisionLayer, attempt: u64) -> Self {
+        let (seed, entropy) = (script.seed, Entropy::seeded(attempt));
+        Self { seed, entropy, script: Some((script, layer)), ..Self::default() }
+    }
+
+    /// Lets `odometer` answer the decisions that it covers.
+    pub(crate) fn enumerating(mut self, enumerator: Enumerator) -> Self {
+        self.enumerator = Some(enumerator);
+        self
+    }
+
+    pub(crate) fn seed(&self) -> Seed {
+        self.seed
+    }
+
+    /// Whether a script answers everything.
+    pub(crate) fn is_scripted(&self) -> bool {
+        self.saved(DecisionKind::Lose).is_some()
+    }
+
+    pub(crate) fn enumerator(&self) -> Option<&Enumerator> {
+        self.enumerator.as_ref()
+    }
+
+    /// For a sampler's own parameters, which are no decisions and are not saved.
+    pub(crate) fn entropy(&mut self) -> &mut Entropy {
+        &mut self.entropy
+    }
+
+    /// The decisions of the current history.
+    pub(crate) fn script(&self) -> DecisionScript {
+        DecisionScript::new(self.seed, self.made.iter().copied())
+    }
+
+    fn saved(&self, kind: DecisionKind) -> Option<&DecisionScript> {
+        let (script, last) = self.script.as_ref()?;
+        (kind.layer() <= *last).then_some(script)
+    }
+
+    fn record(&mut self, key: DecisionKey, value: u64) -> u64 {
+        if value != 0 {
+            self.made.push((key, value));
+        }
+        value
+    }
+
+    /// A decision in `0..bound`.
+    pub(crate) fn ask(
+        &mut self,
+        key: DecisionKey,
+        bound: u64,
+        sample: impl FnOnce(&mut Entropy) -> u64,
+    ) -> u64 {
+        self.ask_reduced(key, bound, || None, sample)
+    }
+
+    /// A decision that is no (0) or yes (1).
+    pub(crate) fn flag(
+        &mut self,
+        key: DecisionKey,
+        sample: impl FnOnce(&mut Entropy) -> bool,
+    ) -> bool {
+        self.ask(key, 2, |entropy| sample(entropy).into()) == 1
+    }
+
+    /// A decision with too many values to visit. An odometer takes only `representatives`.
+    pub(crate) fn ask_reduced(
+        &mut self,
+        key: DecisionKey,
+        bound: u64,
+        representatives: impl FnOnce() -> Option<Representatives>,
+        sample: impl FnOnce(&mut Entropy) -> u64,
+    ) -> u64 {
+        if bound <= 1 {
+            return 0;
+        }
+        let value = if let Some(script) = self.saved(key.kind) {
+            script.get(key)
+        } else if let Some(enumerator) = self.enumerator.as_mut().filter(|it| it.covers(key)) {
+            enumerator.next_value(key, bound, representatives(), &self.made)
+        } else {
+            sample(&mut self.entropy)
+        };
+        self.record(key, value.min(bound - 1))
+    }
+
+    /// The first step after `step` that may be more than nothing. A script knows which that is.
+    pub(crate) fn next_step(&self, round: u32, step: u32) -> Option<u32> {
+        let next = Position::at(round, step.checked_add(1)?);
+        let Some(script) = self.saved(DecisionKind::Step) else { return Some(next.step) };
+        Some(script.find(next, DecisionKind::Step)?.position.step)
+    }
+
+    /// Picks one of the sorted `keys`, which share a round and a stream, or none.
+    ///
+    /// The choice is saved under the key itself and not as an index, so it still means the same
+    /// place when a shrinker has removed the work before it.
+    pub(crate) fn select(
+        &mut self,
+        keys: &[DecisionKey],
+        sample: impl FnOnce(&mut Entropy) -> Option<usize>,
+    ) -> Option<usize> {
+        let first = *keys.first()?;
+        let index = if let Some(script) = self.saved(first.kind) {
+            let wanted = script.find(Position::at(first.position.round, 0), first.kind)?;
+            keys.partition_point(|key| *key <= wanted).saturating_sub(1)
+        } else if let Some(enumerator) = self.enumerator.as_mut().filter(|it| it.covers(first)) {
+            usize::try_from(enumerator.next_value(first, keys.len() as u64, None, &self.made))
+                .ok()?
+        } else {
+            sample(&mut self.entropy)?
+        };
+        self.record(keys[index], 1);
+        Some(index)
+    }
+
+    /// Starts a fork over the decisions that follow, the first of which is in `round`. A seed
+    /// gives it `wanted` branches, an odometer all that there are, and the other sources one.
+    pub(crate) fn fork(&self, round: u32, wanted: u32) -> BranchPoint {
+        let branches = match &self.enumerator {
+            Some(enumerator) if enumerator.covers_round(round) => {
+                Branches::All { depth: enumerator.depth(), entropy: self.entropy.clone() }
+            }
+            _ if self.entropy.is_seeded() => Branches::Count(wanted),
+            _ => Branches::Count(wanted.min(1)),
+        };
+        BranchPoint { made: self.made.len(), taken: 0, branches }
+    }
+
+    /// Forgets the last branch's decisions and begins the next, if there is one.
+    pub(crate) fn next_branch(&mut self, fork: &mut BranchPoint) -> Option<Branch> {
+        self.made.truncate(fork.made);
+        let index = fork.taken;
+        fork.taken = fork.taken.saturating_add(1);
+        match &fork.branches {
+            Branches::Count(count) => (index < *count).then_some(Branch::Of(index, *count)),
+            Branches::All { depth, entropy } => {
+                self.entropy = entropy.clone();
+                let more = index == 0 || self.enumerator.as_mut()?.advance(*depth);
+                more.then_some(Branch::Enumerated)
+            }
+        }
+    }
+}
+
+/// Which branch of a [`BranchPoint`] is being taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Branch {
+    /// This index of so many sampled branches.
+    Of(u32, u32),
+    /// One of an odometer's.
+    Enumerated,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn key(call: u32) -> DecisionKey {
+        Position { round: 1, step: 1, call }.key(DecisionKind::Lose)
+    }
+
+    fn three(choices: &mut Choices) -> [u64; 3] {
+        [0, 1, 2].map(|call| choices.ask(key(call), 3, |entropy| entropy.below(3)))
+    }
+
+    #[test]
+    fn a_script_repeats_what_a_seed_decided() {
+        for seed in 0..50 {
+            let mut seeded = Choices::seeded(Seed(seed));
+            let first = three(&mut seeded);
+            assert_eq!(three(&mut Choices::scripted(Arc::new(seeded.script()))), first);
+        }
+    }
+
+    #[test]
+    fn an_empty_script_and_empty_fuzzer_input_decide_zero() {
+        assert_eq!(three(&mut Choices::scripted(Arc::default())), [0; 3]);
+        assert_eq!(three(&mut Choices::fuzzed(&[])), [0; 3]);
+    }
+
+    fn combinations(enumerator: Enumerator) -> Vec<[u64; 3]> {
+        let mut choices = Choices::default().enumerating(enumerator);
+        let mut fork = choices.fork(1, 1);
+        let mut seen = Vec::new();
+        while choices.next_branch(&mut fork).is_some() {
+            seen.push(three(&mut choices));
+        }
+        seen
+    }
+
+    #[test]
+    fn the_odometer_visits_each_combination_once() {
+        let seen = combinations(Enumerator::new(1));
+        assert_eq!(seen.len(), 27);
+        assert!(seen.is_sorted_by(|a, b| a < b));
+    }
+
+    #[test]
+    fn a_bounded_odometer_makes_one_thing_go_wrong_at_a_time() {
+        assert_eq!(combinations(Enumerator::new(1).losses_at_most(1)).len(), 1 + 3 * 2);
+    }
+}

@@ -1,0 +1,275 @@
+//! The calls that read, write, resize and lock an open file.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::errno::Errno;
+use super::machine::{Fd, Lock, Machine};
+use super::path::METADATA_BYTES;
+use super::trace::{CallSite, Event, EventDetail, EventKind};
+use crate::choice::key::DecisionKind;
+use crate::disk::call::Call;
+use crate::disk::faults::call_fault::CallFault;
+use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::geometry::{overlap, relative};
+use crate::disk::model::names::Ino;
+use crate::disk::model::state::DiskChange;
+
+/// The longest file: 16 TiB, as on ext4.
+const FILE_LEN_MAX: u64 = 1 << 44;
+
+/// `len` bytes from `offset`, if a signed offset can reach them all.
+fn span(offset: u64, len: u64) -> Result<Range<u64>, Errno> {
+    let end = offset.checked_add(len).filter(|&end| i64::try_from(end).is_ok());
+    Ok(offset..end.ok_or(Errno::Invalid)?)
+}
+
+impl Machine {
+    /// Makes one call on an open file.
+    pub(crate) fn file_call<T>(
+        &mut self,
+        site: CallSite,
+        call: Call,
+        fd: Fd,
+        body: impl FnOnce(&mut Self, &mut Event, Ino) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
+        let handle = self.handles.get(&fd).ok_or(Errno::Dead)?;
+        let (ino, path) = (handle.ino, handle.path.clone());
+        self.call(site, call, path, |machine, event| body(machine, event, ino))
+    }
+
+    fn writable(&self, fd: Fd, otherwise: Errno) -> Result<(), Errno> {
+        if self.handles[&fd].options.writes() { Ok(()) } else { Err(otherwise) }
+    }
+
+    /// Lets the kernel have evicted the clean but unwritten pages that a call is about to touch.
+    /// It may do so at any time, and nothing earlier could have told.
+    #[inline]
+    fn evict_some(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
+        if self.state.file(ino).errors > 0 {
+            self.offer_evictions(event, ino, bytes);
+        }
+    }
+
+    #[cold]
+    fn offer_evictions(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
+        let (geometry, file) = (self.state.geometry(), self.state.file(ino));
+        for (part, page) in (0..).zip(file.unwritten(geometry.pages(bytes)).collect::<Vec<_>>()) {
+            if self
+                .choices
+                .flag(self.position.part(DecisionKind::Evict, part), |entropy| entropy.odds(1, 4))
+            {
+                let mut eviction = self.event(CallSite::None, EventKind::Evict, event.path.clone());
+                eviction.detail = EventDetail::Range(geometry.page_bytes(page));
+                self.record(Event { change: Some(DiskChange::Evict(ino, page)), ..eviction });
+            }
+        }
+    }
+
+    /// The part of `bytes` that a struck read or write still does.
+    fn progress(&mut self, strike: &CallFault, bytes: &Range<u64>) -> Result<Range<u64>, Errno> {
+        let end = if let Some(aim) = &strike.aim {
+            aim.start.min(bytes.end - 1)
+        } else {
+            let zero_odds = if strike.fault == Fault::Short { 1 } else { 2 };
+            bytes.start + self.amount(bytes.end - bytes.start, zero_odds)
+        };
+        if end > bytes.start { Ok(bytes.start..end) } else { Err(strike.errno()) }
+    }
+
+    pub(crate) fn read(
+        &mut self,
+        site: CallSite,
+        fd: Fd,
+        buf: &mut [u8],
+        offset: u64,
+    ) -> Result<usize, Errno> {
+        self.file_call(site, Call::Read, fd, |machine, event, ino| {
+            let wanted = span(offset, buf.len() as u64)?;
+            if !machine.handles[&fd].options.reads() {
+                return Err(Errno::BadHandle);
+            }
+            let mut bytes = overlap(&wanted, &(0..machine.state.file(ino).len()));
+            event.detail = EventDetail::Range(bytes.clone());
+            if bytes.is_empty() {
+                return Ok(0);
+            }
+            machine.evict_some(event, ino, &bytes);
+            let mut flipped = None;
+            match machine.strike(event, Faults::of(&[Fault::Eio, Fault::Short, Fault::Flip])) {
+                Some(CallFault { fault: Fault::Flip, aim }) => {
+                    let len = bytes.end - bytes.start;
+                    flipped = Some(match aim {
+                        Some(aim) => aim.start.saturating_sub(offset).min(len - 1) * 8,
+                        None => machine.amount(len * 8, 0),
+                    });
+                }
+                Some(strike) if strike.fault == Fault::Short => {
+                    bytes = machine.progress(&strike, &bytes)?;
+                    event.detail = EventDetail::Range(bytes.clone());
+                }
+                Some(strike) => return Err(strike.errno()),
+                None => {}
+            }
+            let buf = &mut buf[relative(&bytes, offset)];
+            machine.state.file(ino).read(machine.state.geometry(), buf, offset);
+            if let Some(bit) = flipped {
+                buf[relative(&(bit / 8..bit / 8), 0).start] ^= 1 << (bit % 8);
+            }
+            Ok(buf.len())
+        })
+    }
+
+    pub(crate) fn write(
+        &mut self,
+        site: CallSite,
+        fd: Fd,
+        data: &[u8],
+        offset: u64,
+    ) -> Result<usize, Errno> {
+        self.file_call(site, Call::Write, fd, |machine, event, ino| {
+            let mut bytes = span(offset, data.len() as u64)?;
+            event.detail = EventDetail::Range(bytes.clone());
+            machine.writable(fd, Errno::BadHandle)?;
+            if bytes.is_empty() {
+                return Ok(0);
+            } else if bytes.end > FILE_LEN_MAX {
+                return Err(Errno::TooBig);
+            } else if let Some(fault) = machine.injector.owed.take() {
+                event.fault = Some(fault);
+                return Err(CallFault { fault, aim: None }.errno());
+            }
+            let geometry = machine.state.geometry();
+            let mut eligible = Faults::of(&[Fault::Eio, Fault::Short, Fault::Misdirect]);
+            if machine.injector.may_bring(Fault::Enospc) && machine.needs_space(ino, &bytes) {
+                eligible = eligible | Fault::Enospc;
+            }
+            let mut target = Some(offset);
+            match machine.strike(event, eligible) {
+                Some(CallFault { fault: Fault::Misdirect, aim }) => {
+                    target = machine.stray_offset(ino, &bytes, aim);
+                }
+                Some(strike) => {
+                    bytes = machine.progress(&strike, &bytes)?;
+                    machine.injector.owed = Some(strike.fault).filter(|&it| it != Fault::Short);
+                }
+                None => {}
+            }
+            if machine.capacity.is_some() {
+                bytes = machine.fitting(ino, bytes)?;
+            }
+            event.detail = EventDetail::Range(bytes.clone());
+            let sectors = geometry.sectors(&bytes);
+            machine.charge((sectors.end - sectors.start) * geometry.sector())?;
+            machine.evict_some(event, ino, &bytes);
+            let (file, data) = (machine.state.file(ino), &data[relative(&bytes, offset)]);
+            let mut edit = match target {
+                Some(target) => file.write(geometry, machine.position, data, target),
+                None => file.resize(machine.position, file.len()),
+            };
+            edit.len_after = edit.len_after.max(bytes.end);
+            event.change = Some(DiskChange::Edit(ino, Arc::new(edit)));
+            Ok(data.len())
+        })
+    }
+
+    fn needs_space(&self, ino: Ino, bytes: &Range<u64>) -> bool {
+        let (geometry, file) = (self.state.geometry(), self.state.file(ino));
+        self.state.settings.profile.copies_on_write()
+            || !geometry.pages(bytes).all(|page| file.has_page(geometry, page))
+    }
+
+    /// Where a misdirected write lands: whole sectors away, within the file, or nowhere.
+    fn stray_offset(
+        &mut self,
+        ino: Ino,
+        bytes: &Range<u64>,
+        aim: Option<Range<u64>>,
+    ) -> Option<u64> {
+        if let Some(aim) = aim {
+            return (aim.end != u64::MAX).then_some(aim.start.min(FILE_LEN_MAX));
+        }
+        let sector = self.state.geometry().sector();
+        let last = self.state.file(ino).len().max(bytes.end) - (bytes.end - bytes.start);
+        let first = bytes.start % sector;
+        let other = self.amount((last - first) / sector + 1, 1).checked_sub(1)?;
+        Some(first + (other + u64::from(other >= bytes.start / sector)) * sector)
+    }
+
+    /// The part of a write for which a disk of limited size has room.
+    fn fitting(&self, ino: Ino, bytes: Range<u64>) -> Result<Range<u64>, Errno> {
+        let (geometry, file) = (self.state.geometry(), self.state.file(ino));
+        let mut new_pages = geometry.pages(&bytes).filter(|&page| !file.has_page(geometry, page));
+        let too_many = new_pages.nth(usize::try_from(self.pages_free()).unwrap_or(usize::MAX));
+        let end = too_many.map_or(bytes.end, |page| geometry.page_bytes(page).start);
+        if end > bytes.start { Ok(bytes.start..end) } else { Err(Errno::NoSpace) }
+    }
+
+    pub(crate) fn len(&mut self, site: CallSite, fd: Fd) -> Result<u64, Errno> {
+        self.file_call(site, Call::Stat, fd, |machine, _, ino| Ok(machine.state.file(ino).len()))
+    }
+
+    pub(crate) fn set_len(&mut self, site: CallSite, fd: Fd, len: u64) -> Result<(), Errno> {
+        self.file_call(site, Call::SetLen, fd, |machine, event, ino| {
+            event.detail = EventDetail::Len(len);
+            span(0, len)?;
+            machine.writable(fd, Errno::Invalid)?;
+            if len > FILE_LEN_MAX {
+                return Err(Errno::TooBig);
+            }
+            let old = machine.state.file(ino).len();
+            machine
+                .may_fail(event, len > old && machine.state.settings.profile.copies_on_write())?;
+            if len != old {
+                machine.charge(METADATA_BYTES)?;
+                let edit = machine.state.file(ino).resize(machine.position, len);
+                event.change = Some(DiskChange::Edit(ino, Arc::new(edit)));
+            }
+            Ok(())
+        })
+    }
+
+    pub(crate) fn allocate(
+        &mut self,
+        site: CallSite,
+        fd: Fd,
+        offset: u64,
+        len: u64,
+    ) -> Result<(), Errno> {
+        self.file_call(site, Call::Allocate, fd, |machine, event, ino| {
+            let end = offset.saturating_add(len);
+            event.detail = EventDetail::Range(offset..end);
+            if len == 0 || span(offset, 0).is_err() || span(0, len).is_err() {
+                return Err(Errno::Invalid);
+            }
+            machine.writable(fd, Errno::BadHandle)?;
+            if end > FILE_LEN_MAX {
+                return Err(Errno::TooBig);
+            }
+            machine.may_fail(event, true)?;
+            machine.charge(METADATA_BYTES)?;
+            let (geometry, file) = (machine.state.geometry(), machine.state.file(ino));
+            let pages = || end.div_ceil(geometry.page()).saturating_sub(file.pages_used(geometry));
+            if machine.capacity.is_some() && pages() > machine.pages_free() {
+                return Err(Errno::NoSpace);
+            }
+            let growth = (end > file.len()).then(|| Arc::new(file.resize(machine.position, end)));
+            event.change = Some(DiskChange::Reserve(ino, end, growth));
+            Ok(())
+        })
+    }
+
+    pub(crate) fn lock(&mut self, site: CallSite, fd: Fd, lock: Option<Lock>) -> Result<(), Errno> {
+        self.file_call(site, Call::Lock, fd, |machine, _, ino| {
+            let others =
+                machine.handles.iter().filter(|&(&other, it)| other != fd && it.ino == ino);
+            let mut held = others.filter_map(|(_, handle)| handle.lock);
+            let blocked = lock.is_some_and(|wanted| {
+                held.any(|held| held == Lock::Exclusive || wanted == Lock::Exclusive)
+            });
+            // As with flock, converting a lock gives up the old one even if the new one is refused.
+            machine.handles.entry(fd).and_modify(|handle| handle.lock = lock.filter(|_| !blocked));
+            if blocked { Err(Errno::Again) } else { Ok(()) }
+        })
+    }
+}

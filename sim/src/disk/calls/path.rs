@@ -1,0 +1,229 @@
+//! The calls that take a path. Each checks its arguments in the order that Linux does.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::Arc;
+
+use wreckon::vfs::{Metadata, OpenOptions};
+
+use super::errno::Errno;
+use super::machine::{Fd, Machine};
+use super::trace::{CallSite, Event, EventDetail, EventKind};
+use crate::disk::call::Call;
+use crate::disk::model::lookup::{ResolvedPath, without_nul};
+use crate::disk::model::names::{DirEntry, Ino, NameChange};
+use crate::disk::model::state::{DiskChange, NodeContent, NodeKind};
+
+/// What a name or a change of length is taken to cost in memory.
+pub(crate) const METADATA_BYTES: u64 = 512;
+
+impl Machine {
+    pub(crate) fn name_change(
+        &self,
+        ino: Ino,
+        from: Option<DirEntry>,
+        to: Option<DirEntry>,
+    ) -> NameChange {
+        let creates = ino == self.state.next_ino;
+        let is_dir = !creates && self.state.node(ino).is_dir();
+        let position = self.position;
+        NameChange {
+            position,
+            ino,
+            is_dir,
+            creates,
+            from,
+            to,
+            replaced: None,
+            ancestors: Vec::new(),
+            trails: false,
+        }
+    }
+
+    fn commit(
+        &mut self,
+        event: &mut Event,
+        needs_space: bool,
+        change: DiskChange,
+    ) -> Result<(), Errno> {
+        self.may_fail(event, needs_space)?;
+        self.charge(METADATA_BYTES)?;
+        event.change = Some(change);
+        Ok(())
+    }
+
+    /// The entry for a new name at `place`.
+    pub(crate) fn free_entry(place: &ResolvedPath<'_>, is_dir: bool) -> Result<DirEntry, Errno> {
+        let vacant = place.look_up()?.is_none();
+        let entry = place.entry().filter(|_| vacant).ok_or(Errno::Exists)?;
+        if place.wants_dir && !is_dir { Err(Errno::NotFound) } else { Ok(entry) }
+    }
+
+    fn create(
+        &mut self,
+        event: &mut Event,
+        place: &ResolvedPath<'_>,
+        kind: NodeKind,
+    ) -> Result<(), Errno> {
+        let is_dir = kind == NodeKind::Dir;
+        let entry = Self::free_entry(place, is_dir)?;
+        let name =
+            NameChange { is_dir, ..self.name_change(self.state.next_ino, None, Some(entry)) };
+        self.commit(event, true, DiskChange::Create(kind, Some(Arc::new(name))))
+    }
+
+    pub(crate) fn open(
+        &mut self,
+        site: CallSite,
+        path: &Path,
+        options: OpenOptions,
+    ) -> Result<Fd, Errno> {
+        let shown: Arc<Path> = path.into();
+        let (ino, existed) = (self.state.next_ino, &mut None);
+        self.call(site, Call::Open, shown.clone(), |machine, event| {
+            if !options.writes() && (options.creates() || options.truncates()) {
+                return Err(Errno::Invalid);
+            }
+            let place = machine.state.place(path)?;
+            if options.creates() && place.wants_dir && place.name.is_some() {
+                return Err(Errno::IsDir);
+            }
+            if options.creates_new() || (options.creates() && place.ino.is_none()) {
+                event.what = EventKind::Call(Call::Create);
+                return machine.create(event, &place, NodeKind::File);
+            }
+            let ino = machine.state.regular(machine.state.existing(&place)?)?;
+            let file = machine.state.file(ino);
+            if options.truncates() && file.len() > 0 {
+                let emptied = DiskChange::Edit(ino, Arc::new(file.resize(machine.position, 0)));
+                (event.what, event.detail) = (EventKind::Call(Call::SetLen), EventDetail::Len(0));
+                machine.commit(event, false, emptied)?;
+            } else {
+                machine.may_fail(event, false)?;
+            }
+            *existed = Some(machine.add_handle(ino, shown.clone(), options));
+            Ok(())
+        })?;
+        Ok(existed.unwrap_or_else(|| self.add_handle(ino, shown, options)))
+    }
+
+    pub(crate) fn create_dir(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
+        self.call(site, Call::CreateDir, path.into(), |machine, event| {
+            let place = machine.state.place(path)?;
+            machine.create(event, &place, NodeKind::Dir)
+        })
+    }
+
+    pub(crate) fn symlink(
+        &mut self,
+        site: CallSite,
+        target: &Path,
+        path: &Path,
+    ) -> Result<(), Errno> {
+        self.call(site, Call::Symlink, path.into(), |machine, event| {
+            event.detail = EventDetail::To(target.into());
+            let place = machine.state.place(path)?;
+            machine.create(event, &place, NodeKind::Symlink(target.into()))
+        })
+    }
+
+    pub(crate) fn hard_link(
+        &mut self,
+        site: CallSite,
+        from: &Path,
+        to: &Path,
+    ) -> Result<(), Errno> {
+        self.call(site, Call::Link, from.into(), |machine, event| {
+            event.detail = EventDetail::To(to.into());
+            without_nul(to)?;
+            let ino = machine.state.find(from)?;
+            let entry = Self::free_entry(&machine.state.place(to)?, false)?;
+            if machine.state.node(ino).is_dir() {
+                return Err(Errno::NotPermitted);
+            }
+            let change = machine.name_change(ino, None, Some(entry));
+            machine.commit(event, true, DiskChange::Name(Arc::new(change)))
+        })
+    }
+
+    pub(crate) fn remove_file(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
+        self.call(site, Call::Unlink, path.into(), |machine, event| {
+            let place = machine.state.place(path)?;
+            let ino = machine.state.existing(&place)?;
+            if machine.state.node(ino).is_dir() {
+                return Err(Errno::IsDir);
+            }
+            let change = machine.name_change(ino, place.entry(), None);
+            machine.commit(event, false, DiskChange::Name(Arc::new(change)))
+        })
+    }
+
+    pub(crate) fn remove_dir(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
+        self.call(site, Call::RemoveDir, path.into(), |machine, event| {
+            let place = machine.state.place(path)?;
+            let Some(entry) = place.entry() else {
+                return Err(if path.ends_with("..") { Errno::NotEmpty } else { Errno::Invalid });
+            };
+            let ino = machine.state.existing(&place)?;
+            if !machine.state.entries(ino).ok_or(Errno::NotDir)?.is_empty() {
+                return Err(Errno::NotEmpty);
+            }
+            let change = machine.name_change(ino, Some(entry), None);
+            machine.commit(event, false, DiskChange::Name(Arc::new(change)))
+        })
+    }
+
+    pub(crate) fn rename(&mut self, site: CallSite, from: &Path, to: &Path) -> Result<(), Errno> {
+        self.call(site, Call::Rename, from.into(), |machine, event| {
+            let shown: Arc<Path> = to.into();
+            event.detail = EventDetail::To(shown.clone());
+            without_nul(to)?;
+            let state = &machine.state;
+            let (source, target) = (state.place(from)?, state.place(to)?);
+            let entries = source.entry().zip(target.entry()).ok_or(Errno::Busy)?;
+            let ino = source.look_up()?.ok_or(Errno::NotFound)?;
+            let is_dir = state.node(ino).is_dir();
+            let replaced = target.look_up()?.map(|old| (old, state.entries(old)));
+            match replaced {
+                _ if (source.wants_dir || target.wants_dir) && !is_dir => {
+                    return Err(Errno::NotDir);
+                }
+                _ if target.dirs.contains(&ino) => return Err(Errno::Invalid),
+                Some((old, _)) if source.dirs.contains(&old) => return Err(Errno::NotEmpty),
+                Some((old, _)) if old == ino => return Ok(()),
+                Some((_, None)) if is_dir => return Err(Errno::NotDir),
+                Some((_, Some(_))) if !is_dir => return Err(Errno::IsDir),
+                Some((_, Some(inside))) if !inside.is_empty() => return Err(Errno::NotEmpty),
+                _ => {}
+            }
+            let mut change = machine.name_change(ino, Some(entries.0), Some(entries.1));
+            change.replaced = target.ino;
+            let new_dirs = target.dirs.iter().filter(|dir| !source.dirs.contains(dir));
+            change.ancestors = new_dirs.copied().collect();
+            machine.commit(event, target.ino.is_none(), DiskChange::Name(Arc::new(change)))?;
+            for handle in machine.handles.values_mut().filter(|handle| handle.ino == ino) {
+                handle.path = shown.clone();
+            }
+            Ok(())
+        })
+    }
+
+    pub(crate) fn list(&mut self, site: CallSite, path: &Path) -> Result<Vec<OsString>, Errno> {
+        self.call(site, Call::List, path.into(), |machine, event| {
+            let entries = machine.state.entries(machine.state.find(path)?).ok_or(Errno::NotDir)?;
+            let names = entries.keys().map(|name| name.to_os_string()).collect();
+            machine.may_fail(event, false).map(|()| names)
+        })
+    }
+
+    pub(crate) fn metadata(&mut self, site: CallSite, path: &Path) -> Result<Metadata, Errno> {
+        self.call(site, Call::Stat, path.into(), |machine, event| {
+            machine.may_fail(event, false)?;
+            match &machine.state.node(machine.state.find(path)?).content {
+                NodeContent::File(file) => Ok(Metadata::file(file.len())),
+                NodeContent::Dir(_) => Ok(Metadata::dir()),
+                NodeContent::Symlink(_) => Err(Errno::Loop),
+            }
+        })
+    }
+}

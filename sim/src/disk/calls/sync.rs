@@ -1,0 +1,96 @@
+//! The calls that make things durable, and how they fail.
+//!
+//! A sync has a start and an end, between which other threads may run. It covers only what was
+//! changed before its start.
+
+use std::path::Path;
+
+use super::errno::Errno;
+use super::machine::{Fd, Machine, SyncOverride};
+use super::trace::{CallSite, Event};
+use crate::choice::key::{DecisionKind, Position};
+use crate::disk::call::Call;
+use crate::disk::faults::call_fault::CallFault;
+use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::geometry::overlap;
+use crate::disk::model::names::Ino;
+use crate::disk::model::state::DiskChange;
+use crate::disk::settings::FailedSync;
+
+const SYNC_FAULTS: Faults = Faults::of(&[Fault::Fsync, Fault::Lie]);
+
+impl Machine {
+    fn skips(&self, event: &Event) -> bool {
+        !self.sync_overrides.is_empty()
+            && self.sync_overrides.contains(&SyncOverride::SkipSync(event.site.clone()))
+    }
+
+    /// Ends a sync of a file that started when [`position`](Self::position) was `began`.
+    pub(crate) fn sync(&mut self, site: CallSite, fd: Fd, began: Position) -> Result<(), Errno> {
+        self.file_call(site, Call::Sync, fd, |machine, event, ino| {
+            if machine.skips(event) {
+                return Ok(());
+            }
+            let mut errors = machine.state.file(ino).errors;
+            match machine.strike(event, SYNC_FAULTS) {
+                Some(CallFault { fault: Fault::Lie, .. }) => {}
+                Some(strike) => {
+                    let pages = machine.failing_pages(ino, began, &strike);
+                    event.change = Some(DiskChange::FailSync(ino, pages.into()));
+                    if machine.state.settings.failed_sync != FailedSync::ReportsLate {
+                        errors += 1;
+                    }
+                }
+                None => event.change = Some(DiskChange::Sync(ino, began)),
+            }
+            // Each open handle is told of a failure once, whoever's sync met it.
+            let handle = machine.handles.get_mut(&fd).ok_or(Errno::Dead)?;
+            if std::mem::replace(&mut handle.errors_told, errors) == errors {
+                return Ok(());
+            }
+            machine.struck = machine.struck | Fault::Fsync;
+            Err(Errno::Io)
+        })
+    }
+
+    fn failing_pages(&mut self, ino: Ino, began: Position, strike: &CallFault) -> Vec<u64> {
+        let geometry = self.state.geometry();
+        let dirty = self.state.file(ino).dirty_pages(began);
+        if let Some(aim) = &strike.aim {
+            return dirty
+                .filter(|&it| !overlap(&geometry.page_bytes(it), aim).is_empty())
+                .collect();
+        }
+        let mut dirty: Vec<_> = dirty.collect();
+        let (odds, mut part) = (self.choices.entropy().below(2), dirty.len() as u64);
+        dirty.retain(|_| {
+            part -= 1;
+            !self.choices.flag(self.position.part(DecisionKind::PageWritten, part), |entropy| {
+                entropy.odds(odds, 2)
+            })
+        });
+        dirty
+    }
+
+    /// Ends a sync of a directory. If it fails, the names stay pending and a retry covers them.
+    pub(crate) fn sync_dir(
+        &mut self,
+        site: CallSite,
+        path: &Path,
+        began: Position,
+    ) -> Result<(), Errno> {
+        self.call(site, Call::SyncDir, path.into(), |machine, event| {
+            let ino = machine.state.find(path)?;
+            machine.state.entries(ino).ok_or(Errno::NotDir)?;
+            if machine.skips(event) {
+                return Ok(());
+            }
+            match machine.strike(event, SYNC_FAULTS) {
+                Some(CallFault { fault: Fault::Lie, .. }) => {}
+                Some(_) => return Err(Errno::Io),
+                None => event.change = Some(DiskChange::Sync(ino, began)),
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,159 @@
+//! The record of what a process did.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::ops::Range;
+use std::panic::Location;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::errno::Errno;
+use crate::choice::key::Position;
+use crate::disk::call::Call;
+use crate::disk::faults::kinds::Fault;
+use crate::disk::model::state::DiskChange;
+
+/// Who made a call.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum CallSite {
+    /// The harness or the disk itself.
+    None,
+    Code(&'static Location<'static>),
+    /// Where the file was opened, for a call that the standard library made.
+    Opened(&'static Location<'static>),
+    /// A description, where there is no source line to give.
+    #[allow(dead_code, reason = "only traced programs need it")]
+    Named(Arc<str>),
+}
+
+impl CallSite {
+    #[track_caller]
+    pub(crate) fn here() -> Self {
+        Self::Code(Location::caller())
+    }
+
+    /// This site, unless it is inside a `BufWriter` or the like: then where its file was `opened`.
+    #[inline]
+    pub(crate) fn or_opened(self, opened: &'static Location<'static>) -> Self {
+        let is_std = |file: &str| {
+            Path::new(file).has_root() && (file.starts_with("/rustc/") || file.contains("rustlib"))
+        };
+        match self {
+            Self::Code(location) if is_std(location.file()) => Self::Opened(opened),
+            site => site,
+        }
+    }
+}
+
+impl fmt::Display for CallSite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::None => Ok(()),
+            Self::Code(location) => write!(f, "{}:{}", location.file(), location.line()),
+            Self::Opened(location) => write!(f, "{} (its open)", Self::Code(location)),
+            Self::Named(name) => f.write_str(name),
+        }
+    }
+}
+
+/// What kind of thing happened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum EventKind {
+    Call(Call),
+    /// The kernel dropped a clean but unwritten page.
+    Evict,
+    /// The process started.
+    Start,
+    /// An operation began.
+    Begin,
+    /// The program told its user that something is done.
+    Ack,
+    /// An operation returned an error.
+    Failed,
+    /// An operation returned, and promised nothing.
+    Done,
+    /// The program showed its whole state.
+    Shown,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) enum EventDetail {
+    #[default]
+    None,
+    Range(Range<u64>),
+    Len(u64),
+    To(Arc<Path>),
+    /// Words for a report. They are filled in only when one is wanted, so no digest has them.
+    Text(Arc<str>),
+}
+
+/// One line of a trace.
+#[derive(Clone, Debug)]
+pub(crate) struct Event {
+    pub(crate) position: Position,
+    pub(crate) site: CallSite,
+    pub(crate) what: EventKind,
+    pub(crate) path: Option<Arc<Path>>,
+    pub(crate) detail: EventDetail,
+    pub(crate) error: Option<Errno>,
+    /// The fault that struck it.
+    pub(crate) fault: Option<Fault>,
+    pub(crate) change: Option<DiskChange>,
+    /// Whether anything was unsynced after it.
+    pub(crate) unsynced: bool,
+    /// Whether it is one with the next event, so that no crash comes between them.
+    pub(crate) joined: bool,
+    /// The thread that it happened on, in the order of their starting.
+    pub(crate) thread: u32,
+}
+
+impl Event {
+    /// Whether a crash just after it may differ from one just before.
+    pub(crate) fn is_crash_point(&self) -> bool {
+        match self.what {
+            _ if self.joined => false,
+            EventKind::Call(_) => self.change.is_some() || self.fault.is_some(),
+            EventKind::Begin | EventKind::Evict | EventKind::Failed => false,
+            EventKind::Start | EventKind::Ack | EventKind::Done | EventKind::Shown => true,
+        }
+    }
+
+    /// Hashes what was done and how it ended, but neither the source line nor the bytes written.
+    pub(crate) fn hash_shape(&self, hasher: &mut impl Hasher) {
+        let kind = match self.what {
+            EventKind::Call(call) => call as u8,
+            EventKind::Evict => 100,
+            EventKind::Start => 101,
+            EventKind::Begin => 102,
+            EventKind::Ack => 103,
+            EventKind::Failed => 104,
+            EventKind::Shown => 105,
+            EventKind::Done => 106,
+        };
+        let (first, second) = match &self.detail {
+            EventDetail::Range(range) => (range.start, range.end),
+            EventDetail::Len(len) => (*len, 0),
+            _ => (0, 0),
+        };
+        // Fixed widths and byte order: replay files and digests go from machine to machine.
+        let mut fixed = [0; 19];
+        fixed[0] = kind;
+        fixed[1] = self.fault.map_or(0, |fault| fault as u8 + 1);
+        fixed[2] = self.error.is_some().into();
+        fixed[3..11].copy_from_slice(&first.to_le_bytes());
+        fixed[11..].copy_from_slice(&second.to_le_bytes());
+        hasher.write(&fixed);
+        let to = if let EventDetail::To(to) = &self.detail { Some(to) } else { None };
+        for path in self.path.iter().chain(to) {
+            hasher.write(path.as_os_str().as_encoded_bytes());
+            0_u8.hash(hasher);
+        }
+    }
+
+    /// Hashes the bytes written.
+    pub(crate) fn hash_data(&self, hasher: &mut impl Hasher) {
+        if let Some(DiskChange::Edit(_, edit)) = &self.change {
+            edit.pieces.iter().for_each(|piece| hasher.write(&piece.bytes));
+        }
+    }
+}

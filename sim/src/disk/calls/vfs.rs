@@ -1,0 +1,210 @@
+//! The [`Vfs`] through which one process sees a [`Machine`].
+
+use std::ffi::OsString;
+use std::panic::Location;
+use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{fmt, io};
+
+use wreckon::vfs::{File, Fs, Metadata, OpenOptions, Vfs};
+
+use super::errno::Errno;
+use super::machine::{Fd, Lock, Machine};
+use super::trace::CallSite;
+use crate::choice::key::Position;
+
+/// A machine that handles and the harness share.
+#[derive(Clone)]
+pub(crate) struct SharedMachine(Arc<Mutex<Machine>>);
+
+impl fmt::Debug for SharedMachine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("simulated disk")
+    }
+}
+
+/// What a call unwinds with when its process has made too many.
+#[derive(Debug)]
+pub(crate) struct CallLimitHit;
+
+/// How a process is run.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct RunHooks {
+    /// Whether to unwind out of a process that exceeds the call limit.
+    pub(crate) stops_hangs: bool,
+    /// Lets another thread run.
+    pub(crate) switch: Option<fn()>,
+}
+
+impl SharedMachine {
+    pub(crate) fn new(machine: Machine) -> Self {
+        Self(Arc::new(Mutex::new(machine)))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Machine> {
+        // A user's generator may panic under this lock, and leaves the machine whole if it does.
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The machine, unless a thread is inside it.
+    pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, Machine>> {
+        self.0.try_lock().ok()
+    }
+
+    /// The file system of the process that is running now.
+    pub(crate) fn fs(&self, hooks: RunHooks) -> Fs {
+        let number = self.lock().process;
+        Fs::new(SimulatedVfs { machine: self.clone(), number, hooks, dead_calls: Arc::default() })
+    }
+}
+
+#[derive(Clone, Debug)]
+struct SimulatedVfs {
+    machine: SharedMachine,
+    number: u32,
+    hooks: RunHooks,
+    /// Calls made after the crash, by a `Drop` that may be retrying for ever.
+    dead_calls: Arc<AtomicU32>,
+}
+
+impl SimulatedVfs {
+    #[track_caller]
+    fn call<T>(
+        &self,
+        body: impl FnOnce(&mut Machine, CallSite) -> Result<T, Errno>,
+    ) -> io::Result<T> {
+        if let Some(switch) = self.hooks.switch {
+            switch();
+        }
+        let mut machine = self.machine.lock();
+        let limit = machine.state.settings.call_limit;
+        let (result, hung) = if machine.process == self.number {
+            let result = body(&mut machine, CallSite::here());
+            (result, machine.position.call > limit)
+        } else {
+            (Err(Errno::Dead), self.dead_calls.fetch_add(1, Ordering::Relaxed) > limit)
+        };
+        if hung && self.hooks.stops_hangs && !std::thread::panicking() {
+            drop(machine);
+            std::panic::resume_unwind(Box::new(CallLimitHit));
+        }
+        Ok(result?)
+    }
+
+    #[track_caller]
+    fn sync(
+        &self,
+        body: impl FnOnce(&mut Machine, CallSite, Position) -> Result<(), Errno>,
+    ) -> io::Result<()> {
+        let began = self.hooks.switch.map(|switch| {
+            switch();
+            self.machine.lock().position
+        });
+        self.call(|machine, site| {
+            let began = began.unwrap_or(machine.position);
+            body(machine, site, began)
+        })
+    }
+}
+
+impl Vfs for SimulatedVfs {
+    fn open(&self, path: &Path, options: OpenOptions) -> io::Result<Box<dyn File>> {
+        let fd = self.call(|machine, site| machine.open(site, path, options))?;
+        Ok(Box::new(OpenFile { process: self.clone(), fd, opened: Location::caller() }))
+    }
+
+    fn remove_file(&self, path: &Path) -> io::Result<()> {
+        self.call(|machine, site| machine.remove_file(site, path))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.call(|machine, site| machine.rename(site, from, to))
+    }
+
+    fn hard_link(&self, original: &Path, link: &Path) -> io::Result<()> {
+        self.call(|machine, site| machine.hard_link(site, original, link))
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        self.call(|machine, site| machine.create_dir(site, path))
+    }
+
+    fn remove_dir(&self, path: &Path) -> io::Result<()> {
+        self.call(|machine, site| machine.remove_dir(site, path))
+    }
+
+    fn list(&self, path: &Path) -> io::Result<Vec<OsString>> {
+        self.call(|machine, site| machine.list(site, path))
+    }
+
+    fn metadata(&self, path: &Path) -> io::Result<Metadata> {
+        self.call(|machine, site| machine.metadata(site, path))
+    }
+
+    fn sync_dir(&self, path: &Path) -> io::Result<()> {
+        self.sync(|machine, site, began| machine.sync_dir(site, path, began))
+    }
+
+    fn random(&self, buf: &mut [u8]) -> io::Result<()> {
+        self.machine.lock().random(buf);
+        Ok(())
+    }
+}
+
+#[derive(Debug)]
+struct OpenFile {
+    process: SimulatedVfs,
+    fd: Fd,
+    opened: &'static Location<'static>,
+}
+
+impl File for OpenFile {
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.process
+            .call(|machine, site| machine.read(site.or_opened(self.opened), self.fd, buf, offset))
+    }
+
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
+        self.process
+            .call(|machine, site| machine.write(site.or_opened(self.opened), self.fd, buf, offset))
+    }
+
+    fn len(&self) -> io::Result<u64> {
+        self.process.call(|machine, site| machine.len(site, self.fd))
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.process.call(|machine, site| machine.set_len(site, self.fd, len))
+    }
+
+    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.process.call(|machine, site| machine.allocate(site, self.fd, offset, len))
+    }
+
+    fn sync_data(&self) -> io::Result<()> {
+        self.process.sync(|machine, site, began| machine.sync(site, self.fd, began))
+    }
+
+    fn sync_all(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn try_lock(&self) -> io::Result<()> {
+        self.process.call(|machine, site| machine.lock(site, self.fd, Some(Lock::Exclusive)))
+    }
+
+    fn try_lock_shared(&self) -> io::Result<()> {
+        self.process.call(|machine, site| machine.lock(site, self.fd, Some(Lock::Shared)))
+    }
+
+    fn unlock(&self) -> io::Result<()> {
+        self.process.call(|machine, site| machine.lock(site, self.fd, None))
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        self.process.machine.lock().close(self.fd);
+    }
+}

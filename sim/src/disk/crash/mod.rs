@@ -1,0 +1,5 @@
+//! Crashes.
+
+pub(crate) mod loss_pattern;
+pub(crate) mod outcome;
+pub(crate) mod power_loss;

@@ -1,0 +1,13 @@
+//! A fault that has been chosen for one call.
+
+use std::ops::Range;
+
+use super::kinds::Fault;
+
+/// A fault striking one call.
+#[derive(Clone, Debug)]
+pub(crate) struct CallFault {
+    pub(crate) fault: Fault,
+    /// The bytes that an [`Injection`] aimed at. Otherwise the details are decisions.
+    pub(crate) aim: Option<Range<u64>>,
+}

@@ -1,0 +1,331 @@
+//! One file: what reads see, what the media holds, and the changes between the two.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::media::Media;
+use super::page::{Page, copy};
+use crate::choice::key::Position;
+use crate::disk::geometry::{Geometry, overlap, relative};
+
+/// Whole sectors of one page, as they stood just after a write.
+#[derive(Clone, Debug)]
+pub(crate) struct SectorRun {
+    pub(crate) offset: u64,
+    pub(crate) bytes: Page,
+}
+
+impl SectorRun {
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.bytes.len() as u64
+    }
+}
+
+/// A change to a file's contents or length: a write, or with no pieces a resize.
+#[derive(Clone, Debug)]
+pub(crate) struct FileEdit {
+    pub(crate) position: Position,
+    /// The bytes that the caller wrote.
+    pub(crate) range: Range<u64>,
+    pub(crate) pieces: SmallVec<[SectorRun; 1]>,
+    pub(crate) len_before: u64,
+    pub(crate) len_after: u64,
+}
+
+impl FileEdit {
+    pub(crate) fn shrinks(&self) -> bool {
+        self.len_after < self.len_before
+    }
+}
+
+#[derive(Clone, Debug)]
+struct CachedPage {
+    page: Page,
+    /// When it was last written. `None` for a page that a failed sync left clean but unwritten.
+    dirtied: Option<Position>,
+}
+
+/// The cache holds only pages that differ from the media, so a copy costs what is pending.
+#[derive(Clone, Debug)]
+pub(crate) struct FileState {
+    pub(crate) media: Media,
+    pub(crate) pending: Vec<Arc<FileEdit>>,
+    cache: BTreeMap<u64, CachedPage>,
+    len: u64,
+    /// An unsynced truncation hides the media's bytes from here on.
+    hidden_from: u64,
+    /// Space up to here was reserved by `allocate`.
+    pub(crate) reserved: u64,
+    /// How many syncs have failed. A handle that has been told of fewer gets an error.
+    pub(crate) errors: u32,
+    /// Whether nobody has been told of the last.
+    pub(crate) error_untold: bool,
+}
+
+impl FileState {
+    /// A file that holds `media` and nothing else.
+    pub(crate) fn new(media: Media) -> Self {
+        Self {
+            len: media.len,
+            media,
+            pending: Vec::new(),
+            cache: BTreeMap::new(),
+            hidden_from: u64::MAX,
+            reserved: 0,
+            errors: 0,
+            error_untold: false,
+        }
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// Whether the media holds all that reads see.
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.pending.is_empty() && self.cache.is_empty()
+    }
+
+    /// Reads as a program does, and returns the count.
+    pub(crate) fn read(&self, geometry: Geometry, buf: &mut [u8], offset: u64) -> usize {
+        let bytes = overlap(&(offset..offset.saturating_add(buf.len() as u64)), &(0..self.len));
+        let buf = &mut buf[relative(&bytes, offset)];
+        self.fill(geometry, buf, offset);
+        buf.len()
+    }
+
+    fn fill(&self, geometry: Geometry, buf: &mut [u8], offset: u64) {
+        let bytes = offset..offset + buf.len() as u64;
+        let mut stored = self.media.walker();
+        for number in geometry.pages(&bytes) {
+            let page = geometry.page_bytes(number);
+            let wanted = overlap(&bytes, &page);
+            let (source, visible) = match self.cache.get(&number) {
+                Some(cached) => (Some(&cached.page), wanted.clone()),
+                None => (stored(number), overlap(&wanted, &(0..self.hidden_from))),
+            };
+            let source = source.map_or(&[][..], |source| &source[relative(&visible, page.start)]);
+            let (shown, rest) = buf[relative(&wanted, offset)].split_at_mut(source.len());
+            copy(shown, source);
+            if !rest.is_empty() {
+                rest.fill(0);
+            }
+        }
+    }
+
+    fn copy_of(&self, geometry: Geometry, bytes: &Range<u64>) -> Page {
+        Page::filled(relative(bytes, bytes.start).len(), |page| {
+            self.fill(geometry, page, bytes.start);
+        })
+    }
+
+    /// Calls `visit` with the offset and bytes of each page that is not all zeros, in order.
+    pub(crate) fn visit(&self, geometry: Geometry, mut visit: impl FnMut(u64, &[u8])) {
+        let stored = self.media.pages(geometry.pages(&(0..self.len.min(self.hidden_from))));
+        let mut numbers: Vec<_> = stored.map(|(number, _)| number).collect();
+        numbers.extend(self.cache.keys());
+        numbers.sort_unstable();
+        numbers.dedup();
+        let mut buf = vec![0; geometry.page_len()];
+        for offset in numbers.into_iter().map(|number| geometry.page_bytes(number).start) {
+            let count = self.read(geometry, &mut buf, offset);
+            if buf[..count].iter().any(|&byte| byte != 0) {
+                visit(offset, &buf[..count]);
+            }
+        }
+    }
+
+    /// Describes a write without making it.
+    #[inline]
+    pub(crate) fn write(
+        &self,
+        geometry: Geometry,
+        position: Position,
+        data: &[u8],
+        offset: u64,
+    ) -> FileEdit {
+        let range = offset..offset + data.len() as u64;
+        let piece = |number| {
+            let page = geometry.page_bytes(number);
+            let written = overlap(&range, &page);
+            let sectors = geometry.sectors(&written);
+            // Dirtiness goes by page, so this write takes along what a failed sync left behind.
+            let span = if self.is_unwritten(number) {
+                page
+            } else {
+                sectors.start * geometry.sector()..sectors.end * geometry.sector()
+            };
+            let data = &data[relative(&written, offset)];
+            if span == written {
+                return SectorRun { offset: span.start, bytes: Page::copy_of(data) };
+            }
+            let mut bytes = self.copy_of(geometry, &span);
+            bytes.make_mut()[relative(&written, span.start)].copy_from_slice(data);
+            SectorRun { offset: span.start, bytes }
+        };
+        let pages = geometry.pages(&range);
+        let pieces = if pages.end - pages.start == 1 {
+            SmallVec::from_buf([piece(pages.start)])
+        } else {
+            pages.map(piece).collect()
+        };
+        FileEdit {
+            position,
+            pieces,
+            len_before: self.len,
+            len_after: self.len.max(range.end),
+            range,
+        }
+    }
+
+    /// Describes a change of length without making it.
+    pub(crate) fn resize(&self, position: Position, len: u64) -> FileEdit {
+        FileEdit {
+            position,
+            range: len..len,
+            pieces: SmallVec::new(),
+            len_before: self.len,
+            len_after: len,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn apply(&mut self, geometry: Geometry, edit: &Arc<FileEdit>) {
+        for piece in &edit.pieces {
+            let number = geometry.page_of(piece.offset);
+            let page = if piece.bytes.len() == geometry.page_len() {
+                piece.bytes.clone()
+            } else {
+                let mut page = match self.cache.remove(&number) {
+                    Some(cached) => cached.page,
+                    None => self.copy_of(geometry, &geometry.page_bytes(number)),
+                };
+                let within = relative(&piece.range(), geometry.page_bytes(number).start);
+                page.make_mut()[within].copy_from_slice(&piece.bytes);
+                page
+            };
+            self.cache.insert(number, CachedPage { page, dirtied: Some(edit.position) });
+        }
+        self.len = edit.len_after;
+        if edit.shrinks() {
+            self.hidden_from = self.hidden_from.min(self.len);
+            self.reserved = self.reserved.min(self.len);
+            self.cache.split_off(&self.len.div_ceil(geometry.page()));
+            if let Some(last) = self.cache.get_mut(&geometry.page_of(self.len)) {
+                last.page.make_mut()[geometry.within_page(self.len)..].fill(0);
+            }
+        }
+        self.pending.push(edit.clone());
+    }
+
+    /// Makes durable what was changed before the sync began, at `began`.
+    pub(crate) fn sync(&mut self, geometry: Geometry, began: Position) {
+        let count = self.pending.partition_point(|edit| edit.position <= began);
+        for edit in self.pending.drain(..count) {
+            if edit.shrinks() {
+                self.media.cut(geometry, edit.len_after);
+            }
+            for piece in &edit.pieces {
+                self.media.put(geometry, piece.offset, &piece.bytes, &piece.range());
+            }
+            self.media.len = edit.len_after;
+        }
+        if self.pending.is_empty() && self.errors == 0 {
+            self.cache.clear();
+        } else {
+            self.cache.retain(|_, cached| cached.dirtied.is_none_or(|position| position > began));
+        }
+        let cuts = self.pending.iter().filter(|edit| edit.shrinks());
+        self.hidden_from = cuts.map(|edit| edit.len_after).min().unwrap_or(u64::MAX);
+        self.error_untold = false;
+    }
+
+    /// Makes `pages` durable, with as much of the length as it takes to read them. A pending
+    /// truncation lands too, and so does all that came before it.
+    pub(crate) fn sync_pages(&mut self, geometry: Geometry, pages: &Range<u64>) {
+        if let Some(cut) = self.pending.iter().rfind(|edit| edit.shrinks()) {
+            self.sync(geometry, cut.position);
+        }
+        let len = self.len.min(pages.end.saturating_mul(geometry.page()));
+        let due = |piece: &SectorRun| pages.contains(&geometry.page_of(piece.offset));
+        for edit in &mut self.pending {
+            if edit.len_before < len || edit.pieces.iter().any(due) {
+                for piece in edit.pieces.iter().filter(|piece| due(piece)) {
+                    self.media.put(geometry, piece.offset, &piece.bytes, &piece.range());
+                }
+                let edit = Arc::make_mut(edit);
+                edit.pieces.retain(|piece| !due(piece));
+                edit.len_before = edit.len_before.max(len);
+                edit.len_after = edit.len_after.max(len);
+            }
+        }
+        self.pending.retain(|edit| !edit.pieces.is_empty() || edit.len_after > edit.len_before);
+        self.media.len = self.media.len.max(len);
+        self.cache.retain(|number, cached| !pages.contains(number) || cached.dirtied.is_none());
+    }
+
+    /// The dirty pages that a sync begun at `began` has to write, and no later write has touched.
+    pub(crate) fn dirty_pages(&self, began: Position) -> impl Iterator<Item = u64> + '_ {
+        let due =
+            move |cached: &CachedPage| cached.dirtied.is_some_and(|position| position <= began);
+        self.cache.iter().filter(move |(_, cached)| due(cached)).map(|(&number, _)| number)
+    }
+
+    /// Marks the sorted `pages` clean without writing them.
+    pub(crate) fn abandon(&mut self, geometry: Geometry, pages: &[u64]) {
+        let failed =
+            |piece: &SectorRun| pages.binary_search(&geometry.page_of(piece.offset)).is_ok();
+        for edit in self.pending.iter_mut().filter(|edit| edit.pieces.iter().any(failed)) {
+            Arc::make_mut(edit).pieces.retain(|piece| !failed(piece));
+        }
+        for number in pages {
+            self.cache.entry(*number).and_modify(|cached| cached.dirtied = None);
+        }
+    }
+
+    /// Forgets everything that the media does not hold.
+    pub(crate) fn revert(&mut self) {
+        *self = Self { errors: self.errors, ..Self::new(self.media.clone()) };
+    }
+
+    #[inline]
+    fn is_unwritten(&self, page: u64) -> bool {
+        self.errors > 0 && self.cache.get(&page).is_some_and(|cached| cached.dirtied.is_none())
+    }
+
+    /// The clean but unwritten pages among `pages`.
+    pub(crate) fn unwritten(&self, pages: Range<u64>) -> impl Iterator<Item = u64> + '_ {
+        let clean = self.cache.range(pages).filter(|(_, cached)| cached.dirtied.is_none());
+        clean.map(|(&number, _)| number)
+    }
+
+    pub(crate) fn evict(&mut self, page: u64) {
+        if self.is_unwritten(page) {
+            self.cache.remove(&page);
+        }
+    }
+
+    fn is_stored(&self, geometry: Geometry, page: u64) -> bool {
+        geometry.page_bytes(page).start < self.hidden_from && self.media.page(page).is_some()
+    }
+
+    /// Whether writing to `page` takes up no more space.
+    pub(crate) fn has_page(&self, geometry: Geometry, page: u64) -> bool {
+        geometry.page_bytes(page).start < self.reserved
+            || self.cache.contains_key(&page)
+            || self.is_stored(geometry, page)
+    }
+
+    /// How many pages of space the file takes up.
+    pub(crate) fn pages_used(&self, geometry: Geometry) -> u64 {
+        let reserved = self.reserved.div_ceil(geometry.page());
+        let visible = self.hidden_from.div_ceil(geometry.page()).max(reserved);
+        let cached =
+            self.cache.range(reserved..).filter(|(page, _)| !self.is_stored(geometry, **page));
+        reserved + (self.media.pages(reserved..visible).count() + cached.count()) as u64
+    }
+}

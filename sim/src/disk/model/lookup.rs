@@ -1,0 +1,118 @@
+//! Path resolution, with the errors that Linux gives.
+//!
+//! The disk's root is also the current directory, so `/db`, `./db` and `db` are one file.
+//! Symbolic links are stored but not followed.
+
+use std::ffi::OsStr;
+use std::path::{Component, Path};
+
+use smallvec::{SmallVec, smallvec};
+
+use super::names::{DirEntry, Ino};
+use super::state::{DiskState, NodeContent};
+use crate::disk::calls::errno::Errno;
+
+const NAME_MAX: usize = 255;
+const PATH_MAX: usize = 4096;
+
+/// The bytes of a path that can be handed to a kernel at all.
+pub(crate) fn without_nul(path: &Path) -> Result<&[u8], Errno> {
+    Some(path.as_os_str().as_encoded_bytes()).filter(|it| !it.contains(&0)).ok_or(Errno::Invalid)
+}
+
+/// Where a path leads.
+#[derive(Debug)]
+pub(crate) struct ResolvedPath<'a> {
+    /// The directories from the root to the one that holds `name`.
+    pub(crate) dirs: SmallVec<[Ino; 4]>,
+    /// The last component. `None` if that is `.`, `..` or the root.
+    pub(crate) name: Option<&'a OsStr>,
+    pub(crate) ino: Option<Ino>,
+    /// Whether the path ends with a slash.
+    pub(crate) wants_dir: bool,
+}
+
+impl ResolvedPath<'_> {
+    fn dir(&self) -> Ino {
+        self.dirs[self.dirs.len() - 1]
+    }
+
+    pub(crate) fn entry(&self) -> Option<DirEntry> {
+        Some(DirEntry { dir: self.dir(), name: self.name?.into() })
+    }
+
+    /// What the last component names. Linux minds its length only now, after the rest of the path.
+    pub(crate) fn look_up(&self) -> Result<Option<Ino>, Errno> {
+        let too_long = self.name.is_some_and(|name| name.len() > NAME_MAX);
+        if too_long { Err(Errno::NameTooLong) } else { Ok(self.ino) }
+    }
+
+    /// Goes into the last component.
+    fn enter(&mut self, state: &DiskState) -> Result<(), Errno> {
+        let found = self.look_up()?;
+        if self.name.take().is_some() {
+            let ino = found.ok_or(Errno::NotFound)?;
+            state.entries(ino).ok_or(Errno::NotDir)?;
+            self.dirs.push(ino);
+        }
+        Ok(())
+    }
+}
+
+impl DiskState {
+    /// Resolves all of `path` but its last component, which may be missing.
+    pub(crate) fn place<'a>(&self, path: &'a Path) -> Result<ResolvedPath<'a>, Errno> {
+        let bytes = without_nul(path)?;
+        match bytes.len() {
+            0 => return Err(Errno::NotFound),
+            PATH_MAX.. => return Err(Errno::NameTooLong),
+            _ => {}
+        }
+        let wants_dir = bytes.ends_with(b"/");
+        let root = Ino::ROOT;
+        let mut place =
+            ResolvedPath { dirs: smallvec![root], name: None, ino: Some(root), wants_dir };
+        for component in path.components() {
+            place.enter(self)?;
+            match component {
+                Component::Normal(name) => {
+                    place.name = Some(name);
+                    place.ino = self.entries(place.dir()).and_then(|dir| dir.get(name)).copied();
+                }
+                Component::ParentDir if place.dirs.len() > 1 => {
+                    place.dirs.pop();
+                    place.ino = Some(place.dir());
+                }
+                _ => {}
+            }
+        }
+        // `components` hides a last `.`, which makes what is before it a directory to pass through.
+        if bytes.rsplit(|&byte| byte == b'/').find(|part| !part.is_empty()) == Some(b".") {
+            place.enter(self)?;
+        }
+        Ok(place)
+    }
+
+    /// What `place` names, which must exist.
+    pub(crate) fn existing(&self, place: &ResolvedPath<'_>) -> Result<Ino, Errno> {
+        let ino = place.look_up()?.ok_or(Errno::NotFound)?;
+        if place.wants_dir && !self.node(ino).is_dir() { Err(Errno::NotDir) } else { Ok(ino) }
+    }
+
+    pub(crate) fn find(&self, path: &Path) -> Result<Ino, Errno> {
+        self.existing(&self.place(path)?)
+    }
+
+    /// The regular file at `path`.
+    pub(crate) fn find_file(&self, path: &Path) -> Result<Ino, Errno> {
+        self.regular(self.find(path)?)
+    }
+
+    pub(crate) fn regular(&self, ino: Ino) -> Result<Ino, Errno> {
+        match self.node(ino).content {
+            NodeContent::File(_) => Ok(ino),
+            NodeContent::Dir(_) => Err(Errno::IsDir),
+            NodeContent::Symlink(_) => Err(Errno::Loop),
+        }
+    }
+}

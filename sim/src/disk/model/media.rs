@@ -1,0 +1,133 @@
+//! The bytes of one file as the device holds them.
+
+use std::ops::Range;
+
+use rpds::RedBlackTreeMapSync;
+
+use super::page::Page;
+use crate::disk::geometry::{Geometry, overlap, relative};
+
+/// How many neighbouring pages share a node of the tree, which spares it most of its work.
+const LEAF: u64 = 16;
+
+type Leaf = [Option<Page>; 16];
+
+const fn slot(page: u64) -> usize {
+    (page % LEAF) as usize
+}
+
+/// A sparse file that costs nothing to copy. Bytes past its length are zero.
+#[derive(Clone, Debug)]
+pub(crate) struct Media {
+    /// None is empty.
+    leaves: RedBlackTreeMapSync<u64, Leaf>,
+    pub(crate) len: u64,
+}
+
+impl Media {
+    pub(crate) fn new() -> Self {
+        Self { leaves: RedBlackTreeMapSync::new_sync(), len: 0 }
+    }
+
+    pub(crate) fn page(&self, number: u64) -> Option<&Page> {
+        self.walker()(number)
+    }
+
+    /// [`page`](Self::page), for neighbours: it searches the tree once for each leaf.
+    pub(crate) fn walker<'a>(&'a self) -> impl FnMut(u64) -> Option<&'a Page> {
+        let mut last = (u64::MAX, None);
+        move |number| {
+            if last.0 != number / LEAF {
+                last = (number / LEAF, self.leaves.get(&(number / LEAF)));
+            }
+            last.1?[slot(number)].as_ref()
+        }
+    }
+
+    /// The pages among `numbers` that are not holes.
+    pub(crate) fn pages(&self, numbers: Range<u64>) -> impl Iterator<Item = (u64, &Page)> {
+        let leaves = self.leaves.range(numbers.start / LEAF..=numbers.end / LEAF);
+        let slots = leaves.flat_map(|(leaf, pages)| (leaf * LEAF..).zip(pages));
+        slots
+            .filter(move |(number, _)| numbers.contains(number))
+            .filter_map(|(number, page)| Some((number, page.as_ref()?)))
+    }
+
+    pub(crate) fn is_all_hole(&self) -> bool {
+        self.leaves.is_empty()
+    }
+
+    #[inline]
+    fn with_slot(&mut self, number: u64, change: impl FnOnce(&mut Option<Page>)) {
+        if let Some(leaf) = self.leaves.get_mut(&(number / LEAF)) {
+            change(&mut leaf[slot(number)]);
+        } else {
+            let mut leaf = Leaf::default();
+            change(&mut leaf[slot(number)]);
+            self.leaves.insert_mut(number / LEAF, leaf);
+        }
+    }
+
+    /// Stores the part `wanted` of `bytes`, which start at `offset` and stay within one page.
+    #[inline]
+    pub(crate) fn put(
+        &mut self,
+        geometry: Geometry,
+        offset: u64,
+        bytes: &Page,
+        wanted: &Range<u64>,
+    ) {
+        let wanted = overlap(wanted, &(offset..offset + bytes.len() as u64));
+        if wanted.end - wanted.start == geometry.page() {
+            self.with_slot(geometry.page_of(offset), |page| *page = Some(bytes.clone()));
+        } else if !wanted.is_empty() {
+            let source = &bytes[relative(&wanted, offset)];
+            self.edit(geometry, &wanted, |target| target.copy_from_slice(source));
+        }
+    }
+
+    /// Changes `bytes`, which stay within one page.
+    pub(crate) fn edit(
+        &mut self,
+        geometry: Geometry,
+        bytes: &Range<u64>,
+        edit: impl FnOnce(&mut [u8]),
+    ) {
+        let number = geometry.page_of(bytes.start);
+        let within = relative(bytes, geometry.page_bytes(number).start);
+        self.with_slot(number, |page| {
+            let zeros = || Page::filled(geometry.page_len(), |page| page.fill(0));
+            edit(&mut page.get_or_insert_with(zeros).make_mut()[within]);
+        });
+    }
+
+    /// Zeroes the rest of the page in which `offset` falls, unless it starts there.
+    pub(crate) fn zero_tail(&mut self, geometry: Geometry, offset: u64) {
+        let (number, within) = (geometry.page_of(offset), geometry.within_page(offset));
+        let has_tail = |page: &Page| page[within..].iter().fold(0, |any, byte| any | byte) != 0;
+        if within > 0 && self.page(number).is_some_and(has_tail) {
+            self.edit(geometry, &(offset..geometry.page_bytes(number).end), |tail| tail.fill(0));
+        }
+    }
+
+    /// Discards every byte from `offset` on. The length is the caller's to set.
+    pub(crate) fn cut(&mut self, geometry: Geometry, offset: u64) {
+        let first = offset.div_ceil(geometry.page());
+        while let Some((&last, pages)) =
+            self.leaves.last().filter(|&(&last, _)| last >= first / LEAF)
+        {
+            let (kept, gone) = pages.split_at(if last == first / LEAF { slot(first) } else { 0 });
+            if kept.iter().all(Option::is_none) {
+                self.leaves.remove_mut(&last);
+                continue;
+            }
+            if gone.iter().any(Option::is_some)
+                && let Some(pages) = self.leaves.get_mut(&last)
+            {
+                pages[slot(first)..].fill(None);
+            }
+            break;
+        }
+        self.zero_tail(geometry, offset);
+    }
+}

@@ -1,0 +1,88 @@
+//! Shared bytes of at most a page, and the reuse of their memory.
+
+use std::cell::RefCell;
+use std::hash::{Hash, Hasher};
+use std::ops::Deref;
+use std::sync::Arc;
+
+/// The size that is worth keeping: that of the default page, which allocators serve slowly.
+const POOLED_LEN: usize = 4096;
+/// How many free pages a thread keeps.
+const POOLED_MAX: usize = 512;
+
+thread_local! {
+    static POOL: RefCell<Vec<Arc<[u8]>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// `copy_from_slice`, in pieces too short for `rep movsb`. On AMD processors that instruction is
+/// many times slower where the target lies just past the source, modulo 4096, as some pages will.
+#[inline]
+pub(crate) fn copy(target: &mut [u8], source: &[u8]) {
+    const PIECE: usize = 2048;
+    assert_eq!(target.len(), source.len());
+    for (target, source) in target.chunks_mut(PIECE).zip(source.chunks(PIECE)) {
+        target.copy_from_slice(source);
+    }
+}
+
+/// Bytes that every cache, trace and image with the same contents shares. Empty only in `drop`.
+#[derive(Clone, Debug)]
+pub(crate) struct Page(Option<Arc<[u8]>>);
+
+impl Page {
+    /// `len` bytes, of which `fill` must set every one.
+    #[inline]
+    pub(crate) fn filled(len: usize, fill: impl FnOnce(&mut [u8])) -> Self {
+        let pooled = (len == POOLED_LEN).then(|| POOL.try_with(|pool| pool.borrow_mut().pop()));
+        let mut bytes = match pooled {
+            Some(Ok(Some(bytes))) => bytes,
+            _ => std::iter::repeat_n(0, len).collect(),
+        };
+        fill(Arc::make_mut(&mut bytes));
+        Self(Some(bytes))
+    }
+
+    #[inline]
+    pub(crate) fn copy_of(bytes: &[u8]) -> Self {
+        Self::filled(bytes.len(), |page| copy(page, bytes))
+    }
+
+    /// The bytes, first copied if anything else shares them.
+    pub(crate) fn make_mut(&mut self) -> &mut [u8] {
+        if self.0.as_ref().is_some_and(|bytes| Arc::strong_count(bytes) > 1) {
+            *self = Self::copy_of(self);
+        }
+        self.0.as_mut().map_or(&mut [], Arc::make_mut)
+    }
+}
+
+impl Deref for Page {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        self.0.as_deref().unwrap_or_default()
+    }
+}
+
+impl Hash for Page {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (**self).hash(hasher);
+    }
+}
+
+impl Drop for Page {
+    #[inline]
+    fn drop(&mut self) {
+        let last =
+            |bytes: &mut Arc<[u8]>| bytes.len() == POOLED_LEN && Arc::strong_count(bytes) == 1;
+        if let Some(bytes) = self.0.take_if(last) {
+            let _ = POOL.try_with(|pool| {
+                let mut pool = pool.borrow_mut();
+                if pool.len() < POOLED_MAX {
+                    pool.push(bytes);
+                }
+            });
+        }
+    }
+}

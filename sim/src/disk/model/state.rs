@@ -1,0 +1,318 @@
+//! Everything on a disk and in its cache, and the changes that move it on.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rpds::RedBlackTreeMapSync;
+
+use super::file::{FileEdit, FileState};
+use super::media::Media;
+use super::names;
+use super::names::{DirEntry, Ino, NameChange};
+use crate::choice::key::Position;
+use crate::disk::geometry::Geometry;
+use crate::disk::settings::{DiskSettings, FailedSync};
+
+type DirEntries = RedBlackTreeMapSync<Arc<OsStr>, Ino>;
+
+/// Something kept twice: as programs see it, and as the media holds it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LiveAndDurable<T> {
+    pub(crate) live: T,
+    pub(crate) durable: T,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum NameView {
+    Live,
+    Durable,
+}
+
+impl<T> LiveAndDurable<T> {
+    fn of(&mut self, view: NameView) -> &mut T {
+        match view {
+            NameView::Live => &mut self.live,
+            NameView::Durable => &mut self.durable,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum NodeContent {
+    File(FileState),
+    Dir(LiveAndDurable<DirEntries>),
+    Symlink(Arc<Path>),
+}
+
+/// What a new node is.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum NodeKind {
+    File,
+    Dir,
+    Symlink(Arc<Path>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub(crate) content: NodeContent,
+    /// Permission bits. They are carried along for real programs, and never lost or enforced.
+    pub(crate) mode: u32,
+    pub(crate) links: LiveAndDurable<u32>,
+}
+
+impl Node {
+    fn new(kind: &NodeKind) -> Self {
+        let (content, mode) = match kind {
+            NodeKind::File => (NodeContent::File(FileState::new(Media::new())), 0o644),
+            NodeKind::Dir => {
+                let empty = DirEntries::new_sync();
+                (NodeContent::Dir(LiveAndDurable { live: empty.clone(), durable: empty }), 0o755)
+            }
+            NodeKind::Symlink(target) => (NodeContent::Symlink(target.clone()), 0o777),
+        };
+        Self { content, mode, links: LiveAndDurable::default() }
+    }
+
+    pub(crate) fn is_dir(&self) -> bool {
+        matches!(self.content, NodeContent::Dir(_))
+    }
+}
+
+/// The effect of one call. Applying a trace's changes in order rebuilds the disk at any moment.
+#[derive(Clone, Debug)]
+pub(crate) enum DiskChange {
+    /// Makes the node [`DiskState::next_ino`], with a name or without.
+    Create(NodeKind, Option<Arc<NameChange>>),
+    Name(Arc<NameChange>),
+    Edit(Ino, Arc<FileEdit>),
+    /// Reserves space up to an offset, perhaps growing the file.
+    Reserve(Ino, u64, Option<Arc<FileEdit>>),
+    Mode(Ino, u32),
+    /// Makes durable what a file or directory had pending at a spot.
+    Sync(Ino, Position),
+    /// Makes these pages of a file durable, as `msync` and a write with `O_DSYNC` do.
+    #[allow(dead_code, reason = "only traced programs need it")]
+    SyncPages(Ino, std::ops::Range<u64>),
+    /// Fails a file's sync, leaving these pages unwritten.
+    FailSync(Ino, Arc<[u64]>),
+    /// Drops a clean but unwritten page from the cache.
+    Evict(Ino, u64),
+}
+
+/// A disk and its page cache. A copy costs what is pending, not what is stored.
+#[derive(Clone, Debug)]
+pub(crate) struct DiskState {
+    pub(crate) settings: DiskSettings,
+    nodes: RedBlackTreeMapSync<Ino, Node>,
+    pub(crate) next_ino: Ino,
+    /// Unsynced directory changes, oldest first.
+    pub(crate) names: Vec<Arc<NameChange>>,
+    /// The files whose cache differs from the media.
+    pub(crate) unsettled: BTreeSet<Ino>,
+}
+
+impl DiskState {
+    pub(crate) fn new(settings: DiskSettings) -> Self {
+        let mut nodes = RedBlackTreeMapSync::new_sync();
+        nodes.insert_mut(Ino::ROOT, Node::new(&NodeKind::Dir));
+        Self { settings, nodes, next_ino: Ino(1), names: Vec::new(), unsettled: BTreeSet::new() }
+    }
+
+    pub(crate) fn geometry(&self) -> Geometry {
+        self.settings.geometry
+    }
+
+    #[inline]
+    pub(crate) fn node(&self, ino: Ino) -> &Node {
+        &self.nodes[&ino]
+    }
+
+    #[inline]
+    fn node_mut(&mut self, ino: Ino) -> &mut Node {
+        self.nodes.get_mut(&ino).expect("nodes are never removed")
+    }
+
+    #[inline]
+    pub(crate) fn file(&self, ino: Ino) -> &FileState {
+        match &self.node(ino).content {
+            NodeContent::File(file) => file,
+            _ => unreachable!("{ino:?} is no file"),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn file_mut(&mut self, ino: Ino) -> &mut FileState {
+        match &mut self.node_mut(ino).content {
+            NodeContent::File(file) => file,
+            _ => unreachable!("{ino:?} is no file"),
+        }
+    }
+
+    /// The entries that programs see in `ino`, if it is a directory.
+    pub(crate) fn entries(&self, ino: Ino) -> Option<&DirEntries> {
+        match &self.node(ino).content {
+            NodeContent::Dir(entries) => Some(&entries.live),
+            _ => None,
+        }
+    }
+
+    /// Every path that programs see, a directory before what is in it, in order of name.
+    pub(crate) fn tree(&self) -> Vec<(PathBuf, Ino)> {
+        let mut tree = Vec::new();
+        let mut stack = vec![(PathBuf::new(), Ino::ROOT)];
+        while let Some((path, ino)) = stack.pop() {
+            let entries = self.entries(ino).into_iter().flat_map(|entries| entries.iter().rev());
+            stack.extend(entries.map(|(name, &child)| (path.join(&**name), child)));
+            if ino != Ino::ROOT {
+                tree.push((path, ino));
+            }
+        }
+        tree
+    }
+
+    /// The regular files in [`tree`](Self::tree).
+    pub(crate) fn files(&self) -> Vec<(PathBuf, Ino)> {
+        let mut tree = self.tree();
+        tree.retain(|&(_, ino)| matches!(self.node(ino).content, NodeContent::File(_)));
+        tree
+    }
+
+    #[inline]
+    pub(crate) fn has_unsynced(&self) -> bool {
+        !self.names.is_empty() || !self.unsettled.is_empty()
+    }
+
+    pub(crate) fn apply(&mut self, change: &DiskChange) {
+        let geometry = self.geometry();
+        match change {
+            DiskChange::Create(kind, name) => {
+                self.nodes.insert_mut(self.next_ino, Node::new(kind));
+                self.next_ino.0 += 1;
+                if let Some(name) = name {
+                    self.apply(&DiskChange::Name(name.clone()));
+                }
+            }
+            DiskChange::Name(change) => {
+                self.rename(NameView::Live, change);
+                match change.halves(self.settings.profile) {
+                    Some(halves) => self.names.extend(halves.map(Arc::new)),
+                    None => self.names.push(change.clone()),
+                }
+            }
+            DiskChange::Edit(ino, edit) => {
+                self.change_file(*ino, |file| file.apply(geometry, edit));
+            }
+            DiskChange::Reserve(ino, end, growth) => self.change_file(*ino, |file| {
+                file.reserved = file.reserved.max(*end);
+                if let Some(edit) = growth {
+                    file.apply(geometry, edit);
+                }
+            }),
+            DiskChange::Mode(ino, mode) => self.node_mut(*ino).mode = *mode,
+            DiskChange::Sync(ino, began) => self.sync(*ino, *began),
+            DiskChange::SyncPages(ino, pages) => {
+                self.change_file(*ino, |file| file.sync_pages(geometry, pages));
+            }
+            DiskChange::FailSync(ino, pages) => {
+                let behaviour = self.settings.failed_sync;
+                self.change_file(*ino, |file| {
+                    match behaviour {
+                        FailedSync::Reverts => file.revert(),
+                        _ => file.abandon(geometry, pages),
+                    }
+                    file.errors += 1;
+                    file.error_untold = behaviour == FailedSync::ReportsLate;
+                });
+            }
+            DiskChange::Evict(ino, page) => self.change_file(*ino, |file| file.evict(*page)),
+        }
+    }
+
+    fn change_file(&mut self, ino: Ino, change: impl FnOnce(&mut FileState)) {
+        let file = self.file_mut(ino);
+        let was_settled = file.is_settled();
+        change(file);
+        match (was_settled, file.is_settled()) {
+            (false, true) => self.unsettled.remove(&ino),
+            (true, false) => self.unsettled.insert(ino),
+            _ => false,
+        };
+    }
+
+    fn sync(&mut self, ino: Ino, began: Position) {
+        let (geometry, profile) = (self.geometry(), self.settings.profile);
+        let is_dir = self.node(ino).is_dir();
+        if !is_dir {
+            self.change_file(ino, |file| file.sync(geometry, began));
+        }
+        if self.names.is_empty() || !(is_dir || profile.sync_keeps_name()) {
+            return;
+        }
+        let covered = names::with_prerequisites(&self.names, profile, |change| {
+            let inside = change.entries().any(|entry| entry.dir == ino);
+            change.position <= began && (inside || (!is_dir && change.creates && change.ino == ino))
+        });
+        for (change, covered) in std::mem::take(&mut self.names).into_iter().zip(covered) {
+            if covered {
+                self.rename(NameView::Durable, &change);
+            } else {
+                self.names.push(change);
+            }
+        }
+    }
+
+    /// Makes everything durable, as `sync` or an unmount does.
+    pub(crate) fn sync_all(&mut self) {
+        let end = Position { round: u32::MAX, ..Position::default() };
+        for ino in self.unsettled.clone() {
+            self.sync(ino, end);
+        }
+        self.settle_names(&vec![true; self.names.len()]);
+    }
+
+    /// Lands the marked directory changes and forgets the others.
+    pub(crate) fn settle_names(&mut self, lands: &[bool]) {
+        let changes = std::mem::take(&mut self.names);
+        for (change, _) in changes.iter().zip(lands).filter(|&(_, &lands)| lands) {
+            self.rename(NameView::Durable, change);
+        }
+        for (change, _) in changes.iter().zip(lands).filter(|&(_, &lands)| !lands) {
+            let dirs = change.entries().map(|entry| entry.dir);
+            for ino in dirs.chain([change.ino]).chain(change.replaced) {
+                let node = self.node_mut(ino);
+                node.links.live = node.links.durable;
+                if let NodeContent::Dir(entries) = &mut node.content {
+                    entries.live = entries.durable.clone();
+                }
+            }
+        }
+    }
+
+    fn rename(&mut self, view: NameView, change: &NameChange) {
+        if let Some(entry) = &change.from {
+            self.set_entry(view, entry, None);
+        }
+        if let Some(entry) = &change.to {
+            self.set_entry(view, entry, Some(change.ino));
+        }
+    }
+
+    fn set_entry(&mut self, view: NameView, entry: &DirEntry, ino: Option<Ino>) {
+        let NodeContent::Dir(entries) = &mut self.node_mut(entry.dir).content else {
+            unreachable!("{entry:?} is in no directory")
+        };
+        let entries = entries.of(view);
+        let old = entries.get(&entry.name).copied();
+        if let Some(ino) = ino {
+            entries.insert_mut(entry.name.clone(), ino);
+            *self.node_mut(ino).links.of(view) += 1;
+        } else {
+            entries.remove_mut(&entry.name);
+        }
+        if let Some(old) = old {
+            *self.node_mut(old).links.of(view) -= 1;
+        }
+    }
+}

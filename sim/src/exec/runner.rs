@@ -1,0 +1,225 @@
+//! Runs `--run` and `--check` at most once for each situation, and counts what that has cost.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Mutex};
+
+use super::commands::Commands;
+use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::model::state::DiskState;
+use crate::search::watchdog::ThreadActivity;
+use crate::supervisor::faults::PlannedFault;
+use crate::supervisor::input::CommandInput;
+use crate::supervisor::recording::Recording;
+use crate::supervisor::shell::{CommandFailure, CommandShell, lock};
+use crate::supervisor::trace;
+
+/// What a check and a recording cost, in the events that bound shrinking and experiments. That
+/// allows some hundreds of checks for shrinking, and over a hundred for each experiment.
+const CHECK_EFFORT: u64 = 2500;
+const RUN_EFFORT: u64 = 2 * CHECK_EFFORT;
+/// A search makes no more recordings once they take this much memory.
+const HELD_MAX: usize = 1 << 30;
+
+/// Tells situations apart.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct CheckKey {
+    image: u128,
+    acked: u128,
+    round: u32,
+    faults: Vec<Fault>,
+}
+
+impl CommandInput {
+    fn check_key(&self) -> CheckKey {
+        let acked = xxhash_rust::xxh3::xxh3_128(self.acked.bytes());
+        CheckKey {
+            image: self.state.visible_digest(),
+            acked,
+            round: self.round,
+            faults: self.faults.into(),
+        }
+    }
+
+    /// What it costs just to look at the disk.
+    fn pages(&self) -> u64 {
+        let files = self.state.files().into_iter();
+        files.map(|(_, ino)| self.state.file(ino).media.pages(0..u64::MAX).count() as u64).sum()
+    }
+}
+
+/// A result, or why there is none to be had.
+type OrInconclusive<T> = Result<T, String>;
+
+/// What has been asked for. Budgets count this and not what is remembered, which depends on how
+/// far other threads have run ahead.
+#[derive(Clone, Debug, Default)]
+pub(super) struct CheckBudget {
+    pub(super) checks: BTreeSet<CheckKey>,
+    runs: BTreeSet<(CheckKey, Option<PlannedFault>)>,
+    held: usize,
+    /// The most checks, and the most runs, that may be asked for.
+    pub(super) quota: Option<usize>,
+    /// Whether something was refused for want of quota.
+    pub(super) cut: bool,
+    /// Whether a command has used up its time. Nothing more is tried, as it might take as long.
+    hung: bool,
+    pub(super) effort: u64,
+    /// Why there can be no pass.
+    pub(super) doubt: Option<String>,
+    /// If set, checks are sent here and taken to pass.
+    pub(super) prefetching: Option<SyncSender<(CheckKey, CommandInput)>>,
+    /// The recordings of the latest history, by round, and what its last command saw.
+    pub(super) trail: BTreeMap<u32, Arc<Recording>>,
+    pub(super) last: Option<CommandInput>,
+}
+
+impl CheckBudget {
+    pub(super) fn spent(&self) -> usize {
+        self.checks.len().max(self.runs.len())
+    }
+}
+
+#[derive(Debug, Default)]
+struct ResultCache {
+    checks: BTreeMap<CheckKey, OrInconclusive<Option<CommandFailure>>>,
+    runs: BTreeMap<(CheckKey, Option<PlannedFault>), OrInconclusive<Arc<Recording>>>,
+}
+
+#[derive(Debug)]
+pub(super) struct CommandRunner {
+    commands: Commands,
+    shell: CommandShell,
+    faults: Faults,
+    /// The disk as `--setup` left it.
+    pub(super) start: DiskState,
+    /// A replay file's recordings, by round. Each answers the first request for its round.
+    pub(super) saved: Mutex<BTreeMap<u32, Arc<Recording>>>,
+    pub(super) budget: Mutex<CheckBudget>,
+    /// Halts the search's own walks.
+    pub(super) watch: ThreadActivity,
+    cache: Mutex<ResultCache>,
+    /// How many checks have been run.
+    progress: Arc<AtomicU64>,
+}
+
+impl CommandRunner {
+    pub(super) fn new(
+        commands: Commands,
+        shell: CommandShell,
+        faults: Faults,
+        start: DiskState,
+        progress: Arc<AtomicU64>,
+    ) -> Self {
+        let (saved, budget, watch, cache) = Default::default();
+        Self { commands, shell, faults, start, saved, budget, watch, cache, progress }
+    }
+
+    /// Ends the walk under way, and any experiment, for want of an answer.
+    pub(super) fn give_up<T>(&self, doubt: Option<String>) -> Option<T> {
+        let mut budget = lock(&self.budget);
+        (budget.cut, budget.effort) = (true, u64::MAX);
+        budget.doubt = budget.doubt.take().or(doubt);
+        self.watch.halt.store(true, Ordering::Relaxed);
+        None
+    }
+
+    /// Charges for a request, unless it is new and there is no quota left.
+    fn admit(&self, input: &CommandInput, new: Option<(usize, u64)>) -> Option<()> {
+        let mut budget = lock(&self.budget);
+        let (count, effort) = new.unwrap_or_default();
+        let spent = budget.quota.is_some_and(|it| count >= it || budget.held > HELD_MAX);
+        budget.effort = budget.effort.saturating_add(effort + input.pages());
+        budget.last = Some(input.clone());
+        let refused = new.is_some() && (spent || budget.hung);
+        drop(budget);
+        if refused { self.give_up(None) } else { Some(()) }
+    }
+
+    /// Runs `--check`, unless its answer is known.
+    pub(super) fn answer(
+        &self,
+        check_key: &CheckKey,
+        input: &CommandInput,
+    ) -> OrInconclusive<Option<CommandFailure>> {
+        if let Some(known) = lock(&self.cache).checks.get(check_key) {
+            return known.clone();
+        }
+        let CommandInput { state, acked, round, faults } = input;
+        let answer = self
+            .shell
+            .stage(state, acked.bytes())
+            .and_then(|stage| self.shell.run(stage.command(&self.commands.check, *round, *faults)));
+        let answer = answer.map_err(|error| format!("cannot run --check: {error}"));
+        self.progress.fetch_add(1, Ordering::Relaxed);
+        lock(&self.cache).checks.insert(check_key.clone(), answer.clone());
+        answer
+    }
+
+    /// What `--check` has against a crash image.
+    pub(super) fn check(&self, input: &CommandInput) -> Option<CommandFailure> {
+        let check_key = input.check_key();
+        let (new, prefetch) = {
+            let budget = lock(&self.budget);
+            let new = !budget.checks.contains(&check_key);
+            (new.then_some((budget.checks.len(), CHECK_EFFORT)), budget.prefetching.clone())
+        };
+        self.admit(input, new)?;
+        let answer = match prefetch {
+            Some(prefetch) => {
+                if new.is_some() {
+                    let _ = prefetch.send((check_key.clone(), input.clone()));
+                }
+                None
+            }
+            None => {
+                self.answer(&check_key, input).map_err(|it| self.give_up::<()>(Some(it))).ok()?
+            }
+        };
+        let mut budget = lock(&self.budget);
+        budget.checks.insert(check_key);
+        budget.hung |= answer.as_ref().is_some_and(|failure| failure.hung);
+        answer
+    }
+
+    /// What `--run` does. `None` if that cannot be known.
+    pub(super) fn record(
+        &self,
+        input: &CommandInput,
+        planned_fault: Option<PlannedFault>,
+    ) -> Option<Arc<Recording>> {
+        let key = (input.check_key(), planned_fault);
+        let new = {
+            let budget = lock(&self.budget);
+            (!budget.runs.contains(&key)).then_some((budget.runs.len(), RUN_EFFORT))
+        };
+        self.admit(input, new)?;
+        let known = lock(&self.cache).runs.get(&key).cloned();
+        let result = known.unwrap_or_else(|| {
+            let saved = lock(&self.saved).remove(&input.round);
+            let result = saved.map_or_else(|| self.trace(input, planned_fault), Ok);
+            lock(&self.cache).runs.insert(key.clone(), result.clone());
+            result
+        });
+        let recording = result.map_err(|doubt| self.give_up::<()>(Some(doubt))).ok()?;
+        let mut budget = lock(&self.budget);
+        if budget.runs.insert(key) {
+            budget.held += recording.weight();
+        }
+        budget.hung |= recording.failure.as_ref().is_some_and(|failure| failure.hung);
+        budget.trail.split_off(&input.round);
+        budget.trail.insert(input.round, recording.clone());
+        Some(recording)
+    }
+
+    fn trace(
+        &self,
+        input: &CommandInput,
+        planned_fault: Option<PlannedFault>,
+    ) -> OrInconclusive<Arc<Recording>> {
+        let reads = self.faults.intersects([Fault::Eio, Fault::Short]);
+        let recording = trace::record(&self.shell, &self.commands.run, input, planned_fault, reads);
+        recording.map(Arc::new).map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,324 @@
+//! Puts the cause of a shrunk failure into words.
+//!
+//! Shrinking has tried each fault's absence, so every fault that is left is needed.
+
+use super::text::count;
+use super::trace_table::{ProcessRecord, ranges};
+use super::violation::{Cause, MissingSync};
+use crate::disk::call::Call;
+use crate::disk::calls::trace::{CallSite, Event, EventDetail, EventKind};
+use crate::disk::crash::outcome::{Crash, FlippedBit, ProcessEnding};
+use crate::disk::crash::power_loss::{Loss, LossEffect};
+use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::model::state::DiskChange;
+use crate::disk::profile::Profile;
+
+/// The most causes that an explanation spells out.
+const SENTENCES_MAX: usize = 6;
+
+/// What the experiments on a failure showed.
+#[derive(Debug)]
+pub(crate) struct ExperimentResults {
+    /// The syncs that together forbid it. Empty if none do, and `None` if the experiments were too
+    /// large to tell.
+    pub(crate) syncs: Option<Vec<SyncAdvice>>,
+    pub(crate) profiles: Vec<Profile>,
+}
+
+/// A sync to add.
+#[derive(Clone, Debug)]
+pub(crate) struct SyncAdvice {
+    /// The call that it follows.
+    pub(crate) event: Event,
+    /// The last thing that the process did before it crashed, which relied on that call.
+    before: Option<Event>,
+}
+
+impl SyncAdvice {
+    pub(crate) fn new(processes: &[ProcessRecord<'_>], event: &Event) -> Self {
+        let last = processes.get(event.position.round as usize - 1).and_then(last_action);
+        Self {
+            event: event.clone(),
+            before: last.filter(|last| last.position > event.position).cloned(),
+        }
+    }
+
+    pub(crate) fn missing_sync(&self) -> Option<MissingSync> {
+        let Self { event, .. } = self;
+        let sync = if changes_name(event) { Call::SyncDir } else { Call::Sync };
+        Some(MissingSync {
+            sync,
+            after: call(event)?,
+            path: path(event),
+            site: event.site.to_string(),
+        })
+    }
+
+    /// The advice in words, to follow the sentence `previous`.
+    fn sentence(&self, previous: &str) -> String {
+        let the_call = format!("The {} ", name(&self.event));
+        if self.event.change.is_none() {
+            return format!(
+                "{the_call}may find data that is in the page cache only: sync the file there, \
+                 before relying on it."
+            );
+        }
+        let before = match &self.before {
+            Some(last) if last.what == EventKind::Ack => "before acknowledging".to_owned(),
+            Some(last) => format!("before the {}", name(last)),
+            None => "right after it".to_owned(),
+        };
+        let target = match &self.event.change {
+            Some(DiskChange::Name(it)) if it.crosses_directories() => "both directories".to_owned(),
+            _ if changes_name(&self.event) => "its directory".to_owned(),
+            _ => path(&self.event),
+        };
+        let subject = if previous.starts_with(&the_call) { "It " } else { &the_call };
+        format!("{subject}had not been made durable: sync {target} {before}.")
+    }
+}
+
+fn call(event: &Event) -> Option<Call> {
+    if let EventKind::Call(call) = event.what { Some(call) } else { None }
+}
+
+fn changes_name(event: &Event) -> bool {
+    matches!(event.change, Some(DiskChange::Create(..) | DiskChange::Name(_)))
+}
+
+fn path(event: &Event) -> String {
+    event.path.as_ref().map(|path| path.display().to_string()).unwrap_or_default()
+}
+
+/// Such as "write to db at src/store.rs:42".
+fn name(event: &Event) -> String {
+    let path = path(event);
+    let what = match (event.what, &event.detail) {
+        (EventKind::Call(Call::Write), _) => format!("write to {path}"),
+        (EventKind::Call(Call::Create | Call::CreateDir), _) => format!("creation of {path}"),
+        (EventKind::Call(Call::SyncDir), _) => format!("sync of the directory {path}"),
+        (EventKind::Call(call), EventDetail::To(to)) => {
+            format!("{call} of {path} to {}", to.display())
+        }
+        (EventKind::Call(call), _) => format!("{call} of {path}"),
+        (EventKind::Ack, _) => "acknowledgement".to_owned(),
+        (EventKind::Shown, _) => "recovery".to_owned(),
+        _ => "start".to_owned(),
+    };
+    if event.site == CallSite::None { what } else { format!("{what} at {}", event.site) }
+}
+
+/// The last thing that a process did to the disk or told its user.
+fn last_action<'a>(process: &ProcessRecord<'a>) -> Option<&'a Event> {
+    let counts = |event: &&Event| {
+        event.is_crash_point() && !matches!(event.what, EventKind::Done | EventKind::Start)
+    };
+    process.events.iter().rfind(counts)
+}
+
+struct CauseWriter<'a, 'b>(&'b [ProcessRecord<'a>]);
+
+impl<'a> CauseWriter<'a, '_> {
+    fn events(&self) -> impl DoubleEndedIterator<Item = &'a Event> + '_ {
+        self.0.iter().flat_map(|process| process.events)
+    }
+
+    fn struck(&self, event: &Event, fault: Fault) -> String {
+        let how = match (fault, event.error, &event.change) {
+            (Fault::Fsync, _, Some(DiskChange::FailSync(ino, pages))) if !pages.is_empty() => {
+                let retries = |later: &&Event| {
+                    later.position > event.position
+                        && matches!(later.change, Some(DiskChange::Sync(it, _)) if it == *ino)
+                };
+                let retry = self.events().find(retries).map_or(String::new(), |retry| {
+                    format!(", so the later {} succeeded with that data missing", name(retry))
+                });
+                let pages = count(pages.len() as u64, "page");
+                format!("failed, and left {pages} clean in the cache but unwritten{retry}")
+            }
+            (Fault::Flip, ..) => "returned a flipped bit".to_owned(),
+            (Fault::Lie, ..) => "reported success and persisted nothing".to_owned(),
+            (Fault::Misdirect, ..) => {
+                "reported success, but did not land where it should".to_owned()
+            }
+            (_, Some(error), _) => format!("failed with {}", error.name()),
+            (_, None, _) => "did only part of its work".to_owned(),
+        };
+        format!("The {} {how}.", name(event))
+    }
+
+    fn lost(
+        &self,
+        process: &ProcessRecord<'_>,
+        crash: &Crash,
+        event: &Event,
+        loss: &Loss,
+    ) -> String {
+        let how = match &loss.effect {
+            LossEffect::Torn(lost) => format!("was torn: bytes {} did not land", ranges(lost)),
+            LossEffect::EndsAt(len) => format!("was torn: the file ends at byte {len}"),
+            LossEffect::OldNameKept => "left the file under both names".to_owned(),
+            LossEffect::LengthLost => "lost the length that it gave the file".to_owned(),
+            LossEffect::TailZeroed => "zeroed the rest of the page that it cut".to_owned(),
+            LossEffect::Shredded(bytes) => format!("turned all of bytes {bytes:?} to garbage"),
+            _ => "was lost".to_owned(),
+        };
+        let overtakes = |later: &&Event| {
+            let lands = matches!(
+                later.change,
+                Some(DiskChange::Edit(..) | DiskChange::Name(_) | DiskChange::Create(..))
+            );
+            let before_crash =
+                process.events.last().is_some_and(|last| later.position <= last.position);
+            lands
+                && later.position > loss.position
+                && before_crash
+                && crash.losses.iter().all(|it| it.position != later.position)
+        };
+        let overtaken = self
+            .events()
+            .rfind(overtakes)
+            .map(|it| format!(", while the later {} landed", name(it)));
+        let mut effects = crash.losses.iter().filter(|it| it.position == loss.position);
+        let left = effects.find_map(|it| match it.effect {
+            LossEffect::Zeros => Some(" The file grew all the same, and holds zeros there."),
+            LossEffect::Garbage => Some(" The file grew all the same, and holds garbage there."),
+            _ => None,
+        });
+        format!("The {} {how}{}.{}", name(event), overtaken.unwrap_or_default(), left.unwrap_or(""))
+    }
+
+    /// The write that last put something where a bit flipped.
+    fn writer(&self, process: &ProcessRecord<'_>, flipped: &FlippedBit) -> Option<&'a Event> {
+        let end = process.events.last()?.position;
+        self.events().rfind(|event| match &event.change {
+            Some(DiskChange::Edit(ino, edit)) => {
+                *ino == flipped.ino && edit.range.contains(&flipped.offset) && event.position <= end
+            }
+            _ => false,
+        })
+    }
+
+    fn causes(&self) -> Vec<Cause> {
+        let mut causes = Vec::new();
+        let mut add = |fault, event: Option<&Event>, description| {
+            let site = event.map(|event| event.site.to_string()).unwrap_or_default();
+            let path = event.map(path).unwrap_or_default();
+            causes.push(Cause { fault, call: event.and_then(call), path, site, description });
+        };
+        for process in self.0 {
+            for (event, fault) in process.events.iter().filter_map(|it| Some((it, it.fault?))) {
+                add(fault, Some(event), self.struck(event, fault));
+            }
+            let Some(crash) = process.crash else { continue };
+            if crash.ending == ProcessEnding::Kill {
+                let last = last_action(process);
+                let moment =
+                    last.map_or("as it started".to_owned(), |it| format!("after the {}", name(it)));
+                add(Fault::Kill, last, format!("The process was killed {moment}."));
+            }
+            for loss in &crash.losses {
+                let event =
+                    self.events().find(|it| it.position == loss.position && call(it).is_some());
+                if let Some((fault, event)) = loss.fault.zip(event) {
+                    add(fault, Some(event), self.lost(process, crash, event, loss));
+                }
+            }
+            if let Some(flipped) = &crash.flipped {
+                let writer = self.writer(process, flipped);
+                let source = writer.map(|it| format!(", which came from the {}", name(it)));
+                let (offset, path, source) =
+                    (flipped.offset, flipped.path.display(), source.unwrap_or_default());
+                add(
+                    Fault::Flip,
+                    writer,
+                    format!("A bit flipped in byte {offset} of {path}{source}."),
+                );
+            }
+        }
+        causes
+    }
+}
+
+/// The faults of a history, in order.
+pub(crate) fn causes(processes: &[ProcessRecord<'_>]) -> Vec<Cause> {
+    CauseWriter(processes).causes()
+}
+
+/// What surviving the hardest of `faults` takes, in general.
+fn remedy(faults: Faults) -> Option<&'static str> {
+    use Fault::{Drop, Eio, Enospc, Flip, Fsync, Kill, Lie, Misdirect, Short, Shred, Tear};
+    const REMEDIES: [(&[Fault], &str); 6] = [
+        (&[Lie], "Nothing is durable on a disk whose syncs lie."),
+        (
+            &[Flip, Misdirect],
+            "Damage takes a checksum to find, and must then be reported as an error.",
+        ),
+        (
+            &[Fsync],
+            "After a failed sync, stop. Recovery must write again what it finds, and then sync.",
+        ),
+        (
+            &[Eio, Enospc, Short],
+            "Look at what the code does after that call, and with what it left half done.",
+        ),
+        (&[Shred], "A sector that holds durable data must not be written again."),
+        (
+            &[Kill, Drop, Tear],
+            "Recovery must cope with a change that is half made, or the change must be atomic.",
+        ),
+    ];
+    let mut remedies = REMEDIES.iter();
+    remedies.find(|(kinds, _)| faults.intersects(Faults::of(kinds))).map(|(_, remedy)| *remedy)
+}
+
+pub(crate) fn explanation(
+    processes: &[ProcessRecord<'_>],
+    results: Option<&ExperimentResults>,
+) -> String {
+    let causes = causes(processes);
+    let mut lines: Vec<_> = causes.iter().map(|cause| cause.description.clone()).collect();
+    lines.dedup();
+    if lines.len() > SENTENCES_MAX {
+        let more = count((lines.split_off(SENTENCES_MAX).len()) as u64, "more fault");
+        lines.push(format!("The trace marks {more}."));
+    }
+    let harmless = |it: &Crash| it.ending == ProcessEnding::PowerLoss && it.losses.is_empty();
+    let cuts = processes
+        .iter()
+        .filter(|process| process.crash.is_some_and(harmless))
+        .filter_map(last_action);
+    if causes.is_empty() {
+        lines.extend(cuts.map(|last| {
+            format!("The power failed after the {}, and all of it landed.", name(last))
+        }));
+    }
+    if lines.is_empty() {
+        let crashed = processes.iter().rfind(|process| process.crash.is_some());
+        lines.push(match crashed.and_then(last_action) {
+            Some(last) => {
+                format!("Nothing has to be lost: a restart after the {} is enough.", name(last))
+            }
+            None => "It takes no fault.".to_owned(),
+        });
+    }
+    match results.and_then(|results| results.syncs.as_deref()) {
+        Some([]) => {
+            lines.push("No added sync forbids this.".to_owned());
+            // A power loss in which everything landed did what a kill does.
+            let cut = processes
+                .iter()
+                .any(|process| process.crash.is_some_and(harmless))
+                .then_some(Fault::Kill);
+            let faults = causes.iter().map(|cause| cause.fault).chain(cut);
+            lines.extend(remedy(faults.collect()).map(str::to_owned));
+        }
+        Some(syncs) => {
+            for advice in syncs {
+                lines.push(advice.sentence(lines.last().map_or("", String::as_str)));
+            }
+        }
+        None => {}
+    }
+    lines.join("\n")
+}

@@ -1,0 +1,105 @@
+//! The fault that is injected into one run of the program.
+
+use std::collections::BTreeMap;
+
+use crate::choice::key::DecisionKind;
+use crate::disk::call::Call;
+use crate::disk::faults::kinds::{Fault, Faults};
+
+/// The faults that strike calls, and the decisions that they are filed under.
+pub(crate) const KINDS: [(Fault, DecisionKind); 4] = [
+    (Fault::Fsync, DecisionKind::Fsync),
+    (Fault::Eio, DecisionKind::Eio),
+    (Fault::Enospc, DecisionKind::Enospc),
+    (Fault::Short, DecisionKind::Short),
+];
+
+/// A lasting fault ends after this many calls, so that a program which waits for that can go on.
+const LASTS: u32 = 100;
+
+/// A fault, and which of the calls that it can strike it does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct PlannedFault {
+    fault: Fault,
+    index: u64,
+    lasting: bool,
+    /// Whether the call does half of its work. The error, if any, then goes to the next write.
+    partial: bool,
+}
+
+impl PlannedFault {
+    /// What a decision stands for. Replay files store these numbers.
+    pub(crate) fn decided(fault: Fault, decision: u64) -> Option<Self> {
+        let code = decision.checked_sub(1)?;
+        Some(Self { fault, index: code / 4, lasting: code & 2 != 0, partial: code & 1 != 0 })
+    }
+}
+
+/// For each fault, the calls that it could have struck: whether each could have been halved.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct FaultTargets(BTreeMap<Fault, Vec<bool>>);
+
+impl FaultTargets {
+    /// Every decision that makes `fault` strike in another way.
+    pub(crate) fn decisions(&self, fault: Fault) -> Vec<u64> {
+        let calls = (0..).zip(self.0.get(&fault).into_iter().flatten());
+        let ways = calls.flat_map(|(index, &divisible)| {
+            let ways: &[u64] = match fault {
+                Fault::Fsync => &[0],
+                Fault::Short => &[1],
+                _ if divisible => &[0, 1, 2, 3],
+                _ => &[0, 2],
+            };
+            ways.iter().map(move |way| 1 + 4 * index + way)
+        });
+        ways.collect()
+    }
+}
+
+/// A fault striking a call.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum InjectedResult {
+    Fails(Fault),
+    Halves(Fault),
+}
+
+/// Counts the calls of one run, and strikes when its moment has come.
+#[derive(Debug)]
+pub(crate) struct SyscallFaultInjector {
+    plan: Option<PlannedFault>,
+    pub(crate) fault_targets: FaultTargets,
+    /// The kind of call that was struck, and how many more are to fail.
+    in_force: Option<(Call, u32)>,
+}
+
+impl SyscallFaultInjector {
+    pub(crate) fn new(plan: Option<PlannedFault>) -> Self {
+        Self { plan, fault_targets: FaultTargets::default(), in_force: None }
+    }
+
+    /// Shows it a call that the `eligible` faults can strike.
+    pub(crate) fn offer(&mut self, call: Call, eligible: Faults) -> Option<InjectedResult> {
+        let divisible = eligible.contains(Fault::Short);
+        for fault in eligible.iter() {
+            self.fault_targets.0.entry(fault).or_default().push(divisible && call == Call::Write);
+        }
+        let plan = self.plan.filter(|plan| eligible.contains(plan.fault))?;
+        if let Some((struck, left @ 1..)) = &mut self.in_force {
+            let applies = *struck == call || (plan.lasting && plan.fault == Fault::Enospc);
+            *left -= u32::from(applies);
+            return applies.then_some(InjectedResult::Fails(plan.fault));
+        }
+        if self.fault_targets.0[&plan.fault].len() as u64 != plan.index + 1 {
+            return None;
+        } else if plan.fault == Fault::Short {
+            return Some(InjectedResult::Halves(plan.fault));
+        }
+        let halves = plan.partial && divisible && call == Call::Write;
+        self.in_force = Some((call, if plan.lasting { LASTS } else { halves.into() }));
+        Some(if halves {
+            InjectedResult::Halves(plan.fault)
+        } else {
+            InjectedResult::Fails(plan.fault)
+        })
+    }
+}
