@@ -53,10 +53,10 @@ impl ExecAftermath {
     }
 }
 
-/// Runs one of the functions as this process's whole life.
+/// Runs one of the functions and then ends this process.
 fn play_part(part: impl FnOnce() -> Result) -> ! {
     let play = || {
-        // The test harness has said its piece to nobody. From here on, output is the function's.
+        // What the test harness printed went to /dev/null. From here on, output is the function's.
         io::stdout().flush()?;
         nix::unistd::dup2_stdout(fs::File::options().write(true).open("/proc/self/fd/3")?)?;
         part()

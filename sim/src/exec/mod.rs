@@ -3,6 +3,12 @@
 //! A program runs under ptrace in a scratch directory. Its calls are recorded and played into the
 //! simulated disk, and each crash image is written out for a second command to judge.
 //!
+//! ```text
+//!  --setup ──► the first disk ──► --run, traced ──► crash images ──► --check
+//!                                   ▲                   │
+//!                                   └── further rounds ─┘
+//! ```
+//!
 //! ```no_run
 //! use wreckon_sim::exec::Exec;
 //!

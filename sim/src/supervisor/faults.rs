@@ -15,7 +15,12 @@ pub(crate) const KINDS: [(Fault, DecisionKind); 4] = [
 ];
 
 /// A lasting fault ends after this many calls, so that a program which waits for that can go on.
-const LASTS: u32 = 100;
+const LASTING_CALLS_MAX: u32 = 100;
+
+// A decision is 1 + `VARIANTS` * the index of the call + any of the two flags.
+const VARIANTS: u64 = 4;
+const PARTIAL: u64 = 1;
+const LASTING: u64 = 2;
 
 /// A fault, and which of the calls that it can strike it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,7 +36,8 @@ impl PlannedFault {
     /// What a decision stands for. Replay files store these numbers.
     pub(crate) fn decided(fault: Fault, decision: u64) -> Option<Self> {
         let code = decision.checked_sub(1)?;
-        Some(Self { fault, index: code / 4, lasting: code & 2 != 0, partial: code & 1 != 0 })
+        let (lasting, partial) = (code & LASTING != 0, code & PARTIAL != 0);
+        Some(Self { fault, index: code / VARIANTS, lasting, partial })
     }
 }
 
@@ -46,24 +52,24 @@ impl FaultTargets {
         let ways = calls.flat_map(|(index, &divisible)| {
             let ways: &[u64] = match fault {
                 Fault::Fsync => &[0],
-                Fault::Short => &[1],
-                _ if divisible => &[0, 1, 2, 3],
-                _ => &[0, 2],
+                Fault::Short => &[PARTIAL],
+                _ if divisible => &[0, PARTIAL, LASTING, LASTING | PARTIAL],
+                _ => &[0, LASTING],
             };
-            ways.iter().map(move |way| 1 + 4 * index + way)
+            ways.iter().map(move |way| 1 + VARIANTS * index + way)
         });
         ways.collect()
     }
 }
 
-/// A fault striking a call.
+/// What an injected fault does to a call.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum InjectedResult {
     Fails(Fault),
     Halves(Fault),
 }
 
-/// Counts the calls of one run, and strikes when its moment has come.
+/// Counts the calls of one run, and injects the planned fault into the one that it is meant for.
 #[derive(Debug)]
 pub(crate) struct SyscallFaultInjector {
     plan: Option<PlannedFault>,
@@ -77,7 +83,7 @@ impl SyscallFaultInjector {
         Self { plan, fault_targets: FaultTargets::default(), in_force: None }
     }
 
-    /// Shows it a call that the `eligible` faults can strike.
+    /// Counts a call that the `eligible` faults can strike, and tells whether one does.
     pub(crate) fn offer(&mut self, call: Call, eligible: Faults) -> Option<InjectedResult> {
         let divisible = eligible.contains(Fault::Short);
         for fault in eligible.iter() {
@@ -95,7 +101,7 @@ impl SyscallFaultInjector {
             return Some(InjectedResult::Halves(plan.fault));
         }
         let halves = plan.partial && divisible && call == Call::Write;
-        self.in_force = Some((call, if plan.lasting { LASTS } else { halves.into() }));
+        self.in_force = Some((call, if plan.lasting { LASTING_CALLS_MAX } else { halves.into() }));
         Some(if halves {
             InjectedResult::Halves(plan.fault)
         } else {

@@ -55,15 +55,15 @@ pub(crate) struct OutputPipe {
     pipe: PipeReader,
     bytes: Mutex<Vec<u8>>,
     /// The oldest bytes are dropped to keep to this many.
-    keeps: usize,
+    capacity: usize,
     ended: AtomicBool,
 }
 
 impl OutputPipe {
-    pub(crate) fn new(keeps: usize) -> io::Result<(Self, PipeWriter)> {
+    pub(crate) fn new(capacity: usize) -> io::Result<(Self, PipeWriter)> {
         let (pipe, writer) = io::pipe()?;
         rustix::io::ioctl_fionbio(&pipe, true)?;
-        Ok((Self { pipe, bytes: Mutex::default(), keeps, ended: false.into() }, writer))
+        Ok((Self { pipe, bytes: Mutex::default(), capacity, ended: false.into() }, writer))
     }
 
     /// For output that is only shown.
@@ -79,7 +79,7 @@ impl OutputPipe {
         if (&self.pipe).take(PIPE_MAX).read_to_end(&mut bytes).is_ok_and(|it| it < 1 << 20) {
             self.ended.store(true, Ordering::Relaxed);
         }
-        let excess = bytes.len().saturating_sub(self.keeps);
+        let excess = bytes.len().saturating_sub(self.capacity);
         bytes.drain(..excess);
         bytes
     }
@@ -98,7 +98,7 @@ pub(crate) struct ImageDir {
 pub(crate) struct CommandShell {
     pub(crate) scratch: PathBuf,
     pub(crate) timeout: Duration,
-    /// Set when the user has had enough.
+    /// Set when the user interrupts the search.
     pub(crate) stop: Arc<AtomicBool>,
 }
 
@@ -113,7 +113,7 @@ impl CommandShell {
         Ok(ImageDir { disk, acked: file, _scratch: scratch })
     }
 
-    /// Reads `drains` until the command is `done`. False if its time is up first, or we must stop.
+    /// Reads `outputs` until the command is `done`. False if its time is up first, or we must stop.
     pub(crate) fn wait_for(&self, outputs: &[&OutputPipe], mut done: impl FnMut() -> bool) -> bool {
         let (mut waited, mut nap) = (Duration::ZERO, Duration::from_micros(50));
         while !done() {
@@ -121,19 +121,19 @@ impl CommandShell {
                 return false;
             }
             let began = std::time::Instant::now();
-            let open = outputs.iter().filter(|drain| !drain.ended.load(Ordering::Relaxed));
+            let open = outputs.iter().filter(|output| !output.ended.load(Ordering::Relaxed));
             let mut pipes: Vec<_> =
-                open.map(|drain| PollFd::new(drain.pipe.as_fd(), PollFlags::POLLIN)).collect();
+                open.map(|output| PollFd::new(output.pipe.as_fd(), PollFlags::POLLIN)).collect();
             if pipes.is_empty() {
                 std::thread::sleep(nap);
                 nap = TICK.min(2 * nap);
             } else {
                 let _ = poll(&mut pipes, u8::try_from(TICK.as_millis()).unwrap_or(u8::MAX));
-                for drain in outputs {
-                    drop(drain.pull());
+                for output in outputs {
+                    drop(output.pull());
                 }
             }
-            // A machine that was suspended accuses nobody.
+            // Time for which the machine was suspended does not count against the command.
             waited += began.elapsed().min(10 * TICK);
         }
         true

@@ -17,7 +17,7 @@ use crate::supervisor::recording::{NodeId, RecordedOp};
 
 /// Where the bytes of a write come from.
 #[derive(Debug)]
-pub(super) enum WriteSource {
+pub(crate) enum WriteSource {
     Memory(Transfer),
     /// They are read back from the file. The call `waits` if they come from a pipe or a socket.
     Kernel {
@@ -27,7 +27,7 @@ pub(super) enum WriteSource {
 
 /// What is to be recorded if a call succeeds.
 #[derive(Debug)]
-pub(super) enum CallEffect {
+pub(crate) enum CallEffect {
     Nothing,
     Plain(RecordedOp),
     /// A file, whose descriptor is the call's result.
@@ -68,29 +68,29 @@ pub(super) enum CallEffect {
 }
 
 #[derive(Debug)]
-pub(super) struct PendingEffect {
-    pub(super) name: PathBuf,
-    pub(super) real: PathBuf,
-    pub(super) effect: CallEffect,
+pub(crate) struct PendingEffect {
+    pub(crate) name: PathBuf,
+    pub(crate) real: PathBuf,
+    pub(crate) effect: CallEffect,
     /// What kind of call it is, and the faults that can strike it.
-    pub(super) exposure: Option<(Call, Faults)>,
+    pub(crate) fault_target: Option<(Call, Faults)>,
 }
 
 impl PendingEffect {
     fn at(place: TracedPath, effect: CallEffect) -> Self {
-        Self { name: place.name, real: place.real, effect, exposure: None }
+        Self { name: place.name, real: place.real, effect, fault_target: None }
     }
 
     fn anywhere(effect: CallEffect) -> Self {
-        Self { name: ".".into(), real: PathBuf::new(), effect, exposure: None }
+        Self { name: ".".into(), real: PathBuf::new(), effect, fault_target: None }
     }
 
     fn unmodelled(what: impl Into<String>) -> Self {
         Self::anywhere(CallEffect::Unmodelled(what.into()))
     }
 
-    fn exposed(self, call: Call, faults: impl Into<Faults>) -> Self {
-        Self { exposure: Some((call, faults.into())), ..self }
+    fn failing_as(self, call: Call, faults: impl Into<Faults>) -> Self {
+        Self { fault_target: Some((call, faults.into())), ..self }
     }
 }
 
@@ -107,9 +107,9 @@ impl FoundNode {
 }
 
 /// One thread's view of the directory.
-pub(super) struct EffectResolver<'a> {
-    pub(super) directory: &'a TracedDirectory,
-    pub(super) tracee: Tracee,
+pub(crate) struct EffectResolver<'a> {
+    pub(crate) directory: &'a TracedDirectory,
+    pub(crate) tracee: Tracee,
 }
 
 impl EffectResolver<'_> {
@@ -122,11 +122,11 @@ impl EffectResolver<'_> {
     }
 
     /// `None` if the request does not concern the directory.
-    pub(super) fn intent(&self, request: Syscall) -> io::Result<Option<PendingEffect>> {
+    pub(crate) fn resolve(&self, request: Syscall) -> io::Result<Option<PendingEffect>> {
         let creation = |at, effect, call| {
             Ok(self
                 .place(at)?
-                .map(|place| PendingEffect::at(place, effect).exposed(call, NEEDS_SPACE)))
+                .map(|place| PendingEffect::at(place, effect).failing_as(call, NEEDS_SPACE)))
         };
         let on = |target, effect: &dyn Fn(NodeId) -> CallEffect| -> io::Result<_> {
             Ok(self
@@ -145,9 +145,9 @@ impl EffectResolver<'_> {
                 on(CallTarget::Fd(fd), &|_| CallEffect::Decline(libc::EOPNOTSUPP))
             }
             Syscall::Truncate(target, len) => {
-                let intent =
+                let pending_effect =
                     on(target, &|node| CallEffect::Plain(RecordedOp::SetLen { node, len }))?;
-                Ok(intent.map(|it| it.exposed(Call::SetLen, Fault::Eio)))
+                Ok(pending_effect.map(|it| it.failing_as(Call::SetLen, Fault::Eio)))
             }
             Syscall::Allocate { fd, mode, bytes } => {
                 Ok(self.found(&CallTarget::Fd(fd))?.map(|found| allocate(found, mode, bytes)))
@@ -157,7 +157,7 @@ impl EffectResolver<'_> {
                 (None, None) => None,
                 (Some(FoundNode(_, node, _)), Some(to)) => Some(
                     PendingEffect::at(to, CallEffect::Plain(RecordedOp::Link(node)))
-                        .exposed(Call::Link, NEEDS_SPACE),
+                        .failing_as(Call::Link, NEEDS_SPACE),
                 ),
                 _ => {
                     Some(PendingEffect::unmodelled("a hard link between its directory and another"))
@@ -209,9 +209,9 @@ impl EffectResolver<'_> {
         };
         let offset = transfer.offset.unwrap_or(self.tracee.description(transfer.fd)?.position);
         let len = size.saturating_sub(offset).min(transfer.len());
-        let faults = transfer.shortness(len) | Fault::Eio;
-        let intent = PendingEffect::at(place, CallEffect::Read { transfer, offset, len });
-        Ok((len > 0).then(|| intent.exposed(Call::Read, faults)))
+        let faults = transfer.short_fault(len) | Fault::Eio;
+        let pending_effect = PendingEffect::at(place, CallEffect::Read { transfer, offset, len });
+        Ok((len > 0).then(|| pending_effect.failing_as(Call::Read, faults)))
     }
 
     fn write(
@@ -229,7 +229,7 @@ impl EffectResolver<'_> {
         let description =
             borrowed.as_ref().map_or_else(|| self.tracee.description(fd), FileDescription::of)?;
         let (flags, len, mut faults) = match &source {
-            WriteSource::Memory(it) => (it.flags, it.len(), it.shortness(it.len()) | Fault::Eio),
+            WriteSource::Memory(it) => (it.flags, it.len(), it.short_fault(it.len()) | Fault::Eio),
             WriteSource::Kernel { .. } => (0, u64::MAX, Fault::Eio.into()),
         };
         let appends = description.flags & libc::O_APPEND != 0 && flags & libc::RWF_NOAPPEND == 0
@@ -245,9 +245,9 @@ impl EffectResolver<'_> {
         if description.flags & libc::O_DIRECT != 0 {
             faults = faults - Fault::Short;
         }
-        let intent =
+        let pending_effect =
             PendingEffect::at(place, CallEffect::Write { node, offset, synced, source, borrowed });
-        Ok((len > 0).then(|| intent.exposed(Call::Write, faults)))
+        Ok((len > 0).then(|| pending_effect.failing_as(Call::Write, faults)))
     }
 
     fn rename(
@@ -265,7 +265,7 @@ impl EffectResolver<'_> {
                 let faults: Faults =
                     if to.found.is_some() { Fault::Eio.into() } else { NEEDS_SPACE.into() };
                 let effect = CallEffect::Plain(RecordedOp::Rename(to.name.as_path().into()));
-                Some(PendingEffect::at(from, effect).exposed(Call::Rename, faults))
+                Some(PendingEffect::at(from, effect).failing_as(Call::Rename, faults))
             }
             _ => Some(PendingEffect::unmodelled("a rename between its directory and another")),
         })
@@ -279,7 +279,7 @@ impl EffectResolver<'_> {
         let usable = self.tracee.description(fd)?.flags & libc::O_PATH == 0;
         let effect =
             CallEffect::Syncs(vec![(place.name.clone(), RecordedOp::Sync { node, bytes: None })]);
-        Ok(usable.then(|| PendingEffect::at(place, effect).exposed(Call::Sync, Fault::Fsync)))
+        Ok(usable.then(|| PendingEffect::at(place, effect).failing_as(Call::Sync, Fault::Fsync)))
     }
 
     fn sync_memory(&self, addresses: &Range<u64>) -> io::Result<Option<PendingEffect>> {
@@ -290,18 +290,18 @@ impl EffectResolver<'_> {
         // The kernel refuses an address within a page.
         let usable = !syncs.is_empty() && addresses.start.is_multiple_of(4096);
         Ok(usable.then(|| {
-            PendingEffect::anywhere(CallEffect::Syncs(syncs)).exposed(Call::Sync, Fault::Fsync)
+            PendingEffect::anywhere(CallEffect::Syncs(syncs)).failing_as(Call::Sync, Fault::Fsync)
         }))
     }
 }
 
 impl Transfer {
-    pub(super) fn len(&self) -> u64 {
+    pub(crate) fn len(&self) -> u64 {
         self.buffers.iter().fold(0, |sum, buffer| sum.saturating_add(buffer.len as u64))
     }
 
     /// `short`, if a plain call can do a part of its `len` bytes.
-    fn shortness(&self, len: u64) -> Faults {
+    fn short_fault(&self, len: u64) -> Faults {
         if len > 1 && self.flags == 0 { Fault::Short.into() } else { Faults::NONE }
     }
 }
@@ -320,7 +320,7 @@ fn open(place: TracedPath, flags: i32) -> PendingEffect {
         Some((node, _)) => (CallEffect::Plain(RecordedOp::Open(*node)), Call::Open),
     };
     let faults: Faults = if call == Call::Create { NEEDS_SPACE.into() } else { Fault::Eio.into() };
-    PendingEffect::at(place, effect).exposed(call, faults)
+    PendingEffect::at(place, effect).failing_as(call, faults)
 }
 
 fn remove(place: TracedPath) -> PendingEffect {
@@ -329,7 +329,7 @@ fn remove(place: TracedPath) -> PendingEffect {
         Some((_, metadata)) if metadata.is_dir() => (RecordedOp::RemoveDir, Call::RemoveDir),
         Some(_) => (RecordedOp::Unlink, Call::Unlink),
     };
-    PendingEffect::at(place, CallEffect::Plain(op)).exposed(call, Fault::Eio)
+    PendingEffect::at(place, CallEffect::Plain(op)).failing_as(call, Fault::Eio)
 }
 
 fn allocate(
@@ -346,5 +346,5 @@ fn allocate(
         }
         _ => CallEffect::Unmodelled(format!("fallocate with mode {mode:#x}")),
     };
-    PendingEffect::at(place, effect).exposed(Call::Allocate, NEEDS_SPACE)
+    PendingEffect::at(place, effect).failing_as(Call::Allocate, NEEDS_SPACE)
 }

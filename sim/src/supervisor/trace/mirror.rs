@@ -20,24 +20,24 @@ const CHUNK: usize = 1 << 16;
 
 /// A file that has been mapped shared.
 #[derive(Debug)]
-pub(super) struct MappedFile {
-    pub(super) file: File,
-    pub(super) name: PathBuf,
-    pub(super) by: String,
-    pub(super) writable: bool,
+pub(crate) struct MappedFile {
+    pub(crate) file: File,
+    pub(crate) name: PathBuf,
+    pub(crate) by: String,
+    pub(crate) writable: bool,
 }
 
 #[derive(Debug)]
-pub(super) struct ModelMirror {
+pub(crate) struct ModelMirror {
     machine: Machine,
     player: RecordingPlayer,
     /// How many steps it has played. It catches up only when it is looked at.
     played: usize,
-    pub(super) mapped: BTreeMap<NodeId, MappedFile>,
+    pub(crate) mapped: BTreeMap<NodeId, MappedFile>,
 }
 
 impl ModelMirror {
-    pub(super) fn new(state: &DiskState) -> Self {
+    pub(crate) fn new(state: &DiskState) -> Self {
         let mut state = state.clone();
         state.sync_all();
         let (player, machine) =
@@ -57,12 +57,12 @@ impl ModelMirror {
         Ok(())
     }
 
-    pub(super) fn has_writable_mapping(&self) -> bool {
+    pub(crate) fn has_writable_mapping(&self) -> bool {
         self.mapped.values().any(|mapped| mapped.writable)
     }
 
     /// What has been stored through mappings, and is not yet among `steps`: one step a page.
-    pub(super) fn stores(&mut self, steps: &[RecordedStep]) -> io::Result<Vec<RecordedStep>> {
+    pub(crate) fn stores(&mut self, steps: &[RecordedStep]) -> io::Result<Vec<RecordedStep>> {
         self.catch_up(steps)?;
         let (state, mut stores) = (&self.machine.state, Vec::new());
         let geometry = state.geometry();
@@ -97,7 +97,7 @@ impl ModelMirror {
     }
 
     /// Fails unless `steps` lead to just what is in `root`.
-    pub(super) fn verify(&mut self, steps: &[RecordedStep], root: &Path) -> io::Result<()> {
+    pub(crate) fn verify(&mut self, steps: &[RecordedStep], root: &Path) -> io::Result<()> {
         self.catch_up(steps)?;
         let (model, real) =
             (&self.machine.state, load_directory(root, self.machine.state.settings)?);

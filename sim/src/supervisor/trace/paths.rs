@@ -19,35 +19,35 @@ const LINKS_MAX: u32 = 40;
 
 /// What a call is aimed at.
 #[derive(Debug)]
-pub(super) enum CallTarget {
+pub(crate) enum CallTarget {
     Fd(i32),
     Path { dir: i32, path: PathBuf, follows: bool },
 }
 
 /// Something in the directory, or a place for it.
 #[derive(Clone, Debug)]
-pub(super) struct TracedPath {
+pub(crate) struct TracedPath {
     /// Its path from the directory.
-    pub(super) name: PathBuf,
+    pub(crate) name: PathBuf,
     /// A path by which the tracer can reach it, even if it has no name left.
-    pub(super) real: PathBuf,
+    pub(crate) real: PathBuf,
     /// What is there, and its length.
-    pub(super) found: Option<(NodeId, Metadata)>,
+    pub(crate) found: Option<(NodeId, Metadata)>,
 }
 
 /// The directory that stands for the disk, and the number of each thing in it.
 #[derive(Debug)]
-pub(super) struct TracedDirectory {
-    pub(super) root: PathBuf,
+pub(crate) struct TracedDirectory {
+    pub(crate) root: PathBuf,
     /// By inode number.
     nodes: HashMap<u64, NodeId>,
     count: usize,
-    pub(super) device: u64,
+    pub(crate) device: u64,
 }
 
 impl TracedDirectory {
     /// `root` holds a copy of `state`.
-    pub(super) fn new(root: &Path, state: &DiskState) -> io::Result<Self> {
+    pub(crate) fn new(root: &Path, state: &DiskState) -> io::Result<Self> {
         let device = root.metadata()?.dev();
         let mut directory = Self { root: root.to_owned(), nodes: HashMap::new(), count: 0, device };
         directory.add(&root.metadata()?);
@@ -58,7 +58,7 @@ impl TracedDirectory {
     }
 
     /// Gives the next number to something that was just created.
-    pub(super) fn add(&mut self, metadata: &Metadata) {
+    pub(crate) fn add(&mut self, metadata: &Metadata) {
         self.nodes.insert(metadata.ino(), NodeId(self.count));
         self.count += 1;
     }
@@ -73,7 +73,7 @@ impl TracedDirectory {
     }
 
     /// Where `target` is. `None` if it is outside, or is a pipe or a socket.
-    pub(super) fn locate(
+    pub(crate) fn locate(
         &self,
         tracee: Tracee,
         target: &CallTarget,
@@ -82,7 +82,7 @@ impl TracedDirectory {
     }
 
     /// As [`locate`](Self::locate), and quicker if the tracer has the target `open`.
-    pub(super) fn locate_open(
+    pub(crate) fn locate_open(
         &self,
         tracee: Tracee,
         target: &CallTarget,
@@ -109,7 +109,7 @@ impl TracedDirectory {
     }
 
     /// The files of the directory that are mapped shared at `addresses`, and which of their bytes.
-    pub(super) fn mapped(
+    pub(crate) fn mapped(
         &self,
         tracee: Tracee,
         addresses: &Range<u64>,

@@ -25,8 +25,8 @@ const SCANS_MAX: u32 = 8;
 
 /// A call that the kernel is making.
 #[derive(Debug)]
-pub(super) struct PendingCall {
-    intent: PendingEffect,
+pub(crate) struct PendingCall {
+    pending_effect: PendingEffect,
     /// The program and its system call.
     by: String,
     /// If it was cut short: by what, and the call that the thread had asked for.
@@ -35,16 +35,16 @@ pub(super) struct PendingCall {
 
 impl PendingCall {
     /// Whether it may wait for another thread, which must then be let run.
-    pub(super) fn waits(&self) -> bool {
+    pub(crate) fn waits(&self) -> bool {
         matches!(
-            self.intent.effect,
+            self.pending_effect.effect,
             CallEffect::Write { source: WriteSource::Kernel { waits: true }, .. }
         )
     }
 }
 
 #[derive(Debug)]
-pub(super) struct Recorder<'a> {
+pub(crate) struct Recorder<'a> {
     directory: TracedDirectory,
     acks: &'a OutputPipe,
     /// How much of what is in `acks` is known to hold no end of a line.
@@ -57,7 +57,7 @@ pub(super) struct Recorder<'a> {
 }
 
 impl<'a> Recorder<'a> {
-    pub(super) fn new(
+    pub(crate) fn new(
         root: &Path,
         state: &DiskState,
         acks: &'a OutputPipe,
@@ -70,7 +70,7 @@ impl<'a> Recorder<'a> {
     }
 
     /// Notes that a thread has ended, or has become another program.
-    pub(super) fn forget(&mut self, tracee: Tracee) {
+    pub(crate) fn forget(&mut self, tracee: Tracee) {
         self.programs.remove(&tracee.0.as_raw());
     }
 
@@ -122,17 +122,18 @@ impl<'a> Recorder<'a> {
         Ok(())
     }
 
-    fn intent(
+    fn resolve(
         &mut self,
         tracee: Tracee,
         registers: &Registers,
     ) -> io::Result<Option<PendingEffect>> {
         let dormant = self.mirror.mapped.values().any(|mapped| !mapped.writable);
-        let intent = syscalls::decode(tracee, registers).and_then(|request| match request {
-            Syscall::Unprotect(_) if !dormant => Ok(None),
-            request => EffectResolver { directory: &self.directory, tracee }.intent(request),
-        });
-        match intent {
+        let pending_effect =
+            syscalls::decode(tracee, registers).and_then(|request| match request {
+                Syscall::Unprotect(_) if !dormant => Ok(None),
+                request => EffectResolver { directory: &self.directory, tracee }.resolve(request),
+            });
+        match pending_effect {
             Err(error) if error.kind() == ErrorKind::Unsupported => Err(error),
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 let program = tracee.program();
@@ -141,33 +142,35 @@ impl<'a> Recorder<'a> {
                 )))
             }
             // The kernel will refuse a bad address, path or descriptor too.
-            intent => Ok(intent.unwrap_or(None)),
+            pending_effect => Ok(pending_effect.unwrap_or(None)),
         }
     }
 
     /// Looks at a call before it is made. `None` if its result is of no interest.
-    pub(super) fn enter(&mut self, tracee: Tracee) -> io::Result<Option<PendingCall>> {
+    pub(crate) fn enter(&mut self, tracee: Tracee) -> io::Result<Option<PendingCall>> {
         let registers = tracee.registers()?;
-        let intent = self.intent(tracee, &registers)?;
+        let pending_effect = self.resolve(tracee, &registers)?;
         self.catch_up()?;
-        let Some(intent) = intent else { return Ok(None) };
+        let Some(pending_effect) = pending_effect else { return Ok(None) };
         let program = self.programs.entry(tracee.0.as_raw()).or_insert_with(|| tracee.program());
         let by = format!("{program}:{}", syscalls::name(registers.number()));
-        let injected = intent.exposure.and_then(|(call, faults)| self.injector.offer(call, faults));
+        let injected = pending_effect
+            .fault_target
+            .and_then(|(call, faults)| self.injector.offer(call, faults));
         if injected.is_none()
-            && let Some((count, op)) = write_for(tracee, &intent.effect)
+            && let Some((count, op)) = write_in_its_place(tracee, &pending_effect.effect)
         {
             tracee.set_registers(&registers.returning(count))?;
             return self
-                .push(RecordedStep { by, ..RecordedStep::new(&intent.name, op) })
+                .push(RecordedStep { by, ..RecordedStep::new(&pending_effect.name, op) })
                 .map(|()| None);
         }
         let fault =
             if let Some(InjectedResult::Fails(fault)) = injected { Some(fault) } else { None };
-        let (steps, errno) = match (intent.effect, fault.and(intent.exposure)) {
+        let (steps, errno) = match (pending_effect.effect, fault.and(pending_effect.fault_target)) {
             (CallEffect::Syncs(syncs), _) => (syncs, 0),
             (CallEffect::Decline(errno), _) => (Vec::new(), errno),
-            (_, Some((call, _))) => (vec![(intent.name, RecordedOp::Refused(call))], 0),
+            (_, Some((call, _))) => (vec![(pending_effect.name, RecordedOp::Refused(call))], 0),
             (effect, None) => {
                 let halved = match (injected, halve(&effect, &registers)) {
                     (Some(InjectedResult::Halves(fault)), Some(half)) => {
@@ -177,7 +180,7 @@ impl<'a> Recorder<'a> {
                     _ => None,
                 };
                 return Ok(Some(PendingCall {
-                    intent: PendingEffect { effect, ..intent },
+                    pending_effect: PendingEffect { effect, ..pending_effect },
                     by,
                     halved,
                 }));
@@ -192,13 +195,14 @@ impl<'a> Recorder<'a> {
     }
 
     /// Records a call that the kernel has made.
-    pub(super) fn leave(&mut self, tracee: Tracee, pending: PendingCall) -> io::Result<()> {
+    pub(crate) fn leave(&mut self, tracee: Tracee, pending: PendingCall) -> io::Result<()> {
         let result = tracee.registers()?.result();
         if let Some((_, asked)) = &pending.halved {
             tracee.set_registers(&asked.returning(result))?;
         }
         let Ok(result) = u64::try_from(result) else { return Ok(()) };
-        let PendingCall { intent: PendingEffect { name, real, effect, .. }, by, halved } = pending;
+        let PendingCall { pending_effect: PendingEffect { name, real, effect, .. }, by, halved } =
+            pending;
         let mode = |metadata: std::fs::Metadata| metadata.mode() & 0o7777;
         let mut created = |metadata| {
             self.directory.add(&metadata);
@@ -266,7 +270,7 @@ impl<'a> Recorder<'a> {
     }
 
     /// The recording, once every thread has ended and if it agrees with the real directory.
-    pub(super) fn finish(mut self, failure: Option<CommandFailure>) -> io::Result<Recording> {
+    pub(crate) fn finish(mut self, failure: Option<CommandFailure>) -> io::Result<Recording> {
         self.catch_up()?;
         // What was killed for taking too long may have been in the middle of a call.
         if !failure.as_ref().is_some_and(|failure| failure.hung) {
@@ -277,8 +281,8 @@ impl<'a> Recorder<'a> {
 }
 
 /// Makes an ordinary write in the thread's place, which spares it a second stop, and gives the count
-/// and the record of it. `None` if nothing was written, and the kernel is to have its say.
-fn write_for(tracee: Tracee, effect: &CallEffect) -> Option<(i64, RecordedOp)> {
+/// and the record of it. `None` if nothing was written, and the kernel should make the call.
+fn write_in_its_place(tracee: Tracee, effect: &CallEffect) -> Option<(i64, RecordedOp)> {
     const LEN_MAX: usize = 1 << 20;
     let &CallEffect::Write {
         node,
@@ -306,7 +310,7 @@ fn write_for(tracee: Tracee, effect: &CallEffect) -> Option<(i64, RecordedOp)> {
     ))
 }
 
-/// A plain read or write of about the first half of what `deed` transfers.
+/// A plain read or write of about the first half of what `effect` transfers.
 fn halve(effect: &CallEffect, registers: &Registers) -> Option<Registers> {
     let (transfer, len, calls): (&Transfer, _, _) = match effect {
         CallEffect::Read { transfer, len, .. } => {

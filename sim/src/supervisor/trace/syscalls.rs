@@ -60,7 +60,7 @@ const CALLS: &[(i64, &str, StopCondition)] = calls! {
     StopCondition::Is(1, &[FICLONE, FICLONERANGE]) => SYS_ioctl;
 };
 
-pub(super) fn filter(reads: bool) -> io::Result<BpfProgram> {
+pub(crate) fn filter(reads: bool) -> io::Result<BpfProgram> {
     let rule = |argument, test, value: i32| {
         let value = value.cast_unsigned().into();
         SeccompRule::new(vec![SeccompCondition::new(
@@ -100,25 +100,25 @@ pub(super) fn filter(reads: bool) -> io::Result<BpfProgram> {
     build().map_err(io::Error::other::<seccompiler::BackendError>)
 }
 
-pub(super) fn name(number: i64) -> &'static str {
+pub(crate) fn name(number: i64) -> &'static str {
     let known = CALLS.iter().find(|(other, ..)| *other == number);
     known.map_or("", |(_, name, _)| name.trim_start_matches("SYS_"))
 }
 
 /// A read or a write.
 #[derive(Clone, Debug)]
-pub(super) struct Transfer {
-    pub(super) fd: i32,
-    pub(super) buffers: Vec<RemoteIoVec>,
+pub(crate) struct Transfer {
+    pub(crate) fd: i32,
+    pub(crate) buffers: Vec<RemoteIoVec>,
     /// `None` for the descriptor's position.
-    pub(super) offset: Option<u64>,
+    pub(crate) offset: Option<u64>,
     /// `RWF_APPEND` and its like.
-    pub(super) flags: i32,
+    pub(crate) flags: i32,
 }
 
 /// What a thread asks of the kernel.
 #[derive(Debug)]
-pub(super) enum Syscall {
+pub(crate) enum Syscall {
     Open(CallTarget, i32),
     Read(Transfer),
     Write(Transfer),
@@ -200,7 +200,7 @@ impl SyscallArguments {
     }
 }
 
-pub(super) fn decode(tracee: Tracee, registers: &Registers) -> io::Result<Syscall> {
+pub(crate) fn decode(tracee: Tracee, registers: &Registers) -> io::Result<Syscall> {
     let it = SyscallArguments(tracee, registers.arguments());
     let (fd, offset) = (it.int(0), Some(it.1[3]));
     Ok(match registers.number() {

@@ -17,34 +17,34 @@ use rustix::process::{PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 const PAGE: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Tracee(pub(super) Pid);
+pub(crate) struct Tracee(pub(super) Pid);
 
 /// A system call, as the registers hold it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Registers(user_regs_struct);
+pub(crate) struct Registers(user_regs_struct);
 
 impl Registers {
-    pub(super) fn number(&self) -> i64 {
+    pub(crate) fn number(&self) -> i64 {
         self.0.orig_rax.cast_signed()
     }
 
-    pub(super) fn arguments(&self) -> [u64; 6] {
+    pub(crate) fn arguments(&self) -> [u64; 6] {
         [self.0.rdi, self.0.rsi, self.0.rdx, self.0.r10, self.0.r8, self.0.r9]
     }
 
-    pub(super) fn result(&self) -> i64 {
+    pub(crate) fn result(&self) -> i64 {
         self.0.rax.cast_signed()
     }
 
     /// Another call in its place.
-    pub(super) fn calling(mut self, number: i64, arguments: [u64; 4]) -> Self {
+    pub(crate) fn calling(mut self, number: i64, arguments: [u64; 4]) -> Self {
         self.0.orig_rax = number.cast_unsigned();
         [self.0.rdi, self.0.rsi, self.0.rdx, self.0.r10] = arguments;
         self
     }
 
     /// No call, and this result.
-    pub(super) fn returning(mut self, result: i64) -> Self {
+    pub(crate) fn returning(mut self, result: i64) -> Self {
         (self.0.orig_rax, self.0.rax) = (u64::MAX, result.cast_unsigned());
         self
     }
@@ -52,34 +52,34 @@ impl Registers {
 
 /// The state that `dup` and `fork` share between descriptors.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct FileDescription {
-    pub(super) position: u64,
-    pub(super) flags: i32,
+pub(crate) struct FileDescription {
+    pub(crate) position: u64,
+    pub(crate) flags: i32,
 }
 
 impl FileDescription {
-    pub(super) fn of(file: &File) -> io::Result<Self> {
+    pub(crate) fn of(file: &File) -> io::Result<Self> {
         let flags = rustix::fs::fcntl_getfl(file)?.bits().cast_signed();
         Ok(Self { position: rustix::fs::tell(file)?, flags })
     }
 }
 
 impl Tracee {
-    pub(super) fn registers(self) -> io::Result<Registers> {
+    pub(crate) fn registers(self) -> io::Result<Registers> {
         Ok(Registers(ptrace::getregs(self.0)?))
     }
 
-    pub(super) fn set_registers(self, registers: &Registers) -> io::Result<()> {
+    pub(crate) fn set_registers(self, registers: &Registers) -> io::Result<()> {
         Ok(ptrace::setregs(self.0, registers.0)?)
     }
 
     /// Its entry `name` in /proc.
-    pub(super) fn proc(self, name: impl std::fmt::Display) -> PathBuf {
+    pub(crate) fn proc(self, name: impl std::fmt::Display) -> PathBuf {
         format!("/proc/{}/{name}", self.0).into()
     }
 
     /// The first `len` bytes of `buffers`.
-    pub(super) fn gather(self, buffers: &[RemoteIoVec], len: usize) -> io::Result<Vec<u8>> {
+    pub(crate) fn gather(self, buffers: &[RemoteIoVec], len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
         if len > 0 && process_vm_readv(self.0, &mut [IoSliceMut::new(&mut bytes)], buffers)? < len {
             return Err(nix::Error::EFAULT.into());
@@ -88,13 +88,13 @@ impl Tracee {
     }
 
     /// `count` numbers of 64 bits.
-    pub(super) fn words(self, base: usize, count: usize) -> io::Result<Vec<u64>> {
+    pub(crate) fn words(self, base: usize, count: usize) -> io::Result<Vec<u64>> {
         let bytes = self.gather(&[RemoteIoVec { base, len: 8 * count }], 8 * count)?;
         Ok(bytes.as_chunks().0.iter().copied().map(u64::from_ne_bytes).collect())
     }
 
     /// A C string of a path's length. It may end just before memory that cannot be read.
-    pub(super) fn string(self, base: usize) -> io::Result<PathBuf> {
+    pub(crate) fn string(self, base: usize) -> io::Result<PathBuf> {
         let mut bytes = Vec::new();
         while bytes.len() <= PAGE {
             let base = base.wrapping_add(bytes.len());
@@ -110,7 +110,7 @@ impl Tracee {
 
     /// A descriptor of our own that shares its position and flags with `fd`, if the kernel can
     /// give one: since Linux 5.6, and for threads other than the first since 6.9.
-    pub(super) fn borrow(self, fd: i32) -> Option<File> {
+    pub(crate) fn borrow(self, fd: i32) -> Option<File> {
         const THREAD: PidfdFlags = PidfdFlags::from_bits_retain(libc::O_EXCL.cast_unsigned());
         thread_local! {
             /// The handle on the thread that was last borrowed from. It fails once that has ended.
@@ -131,7 +131,7 @@ impl Tracee {
 
     /// Whether it may make files of any size.
     #[expect(unsafe_code, reason = "no wrapper reads another process's limit without setting it")]
-    pub(super) fn has_no_size_limit(self) -> bool {
+    pub(crate) fn has_no_size_limit(self) -> bool {
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: `limit` outlives the call, and a null pointer sets nothing.
         unsafe {
@@ -140,7 +140,7 @@ impl Tracee {
         limit.rlim_cur == libc::RLIM_INFINITY
     }
 
-    pub(super) fn description(self, fd: i32) -> io::Result<FileDescription> {
+    pub(crate) fn description(self, fd: i32) -> io::Result<FileDescription> {
         let mut text = [0; 64];
         let len = File::open(self.proc(format_args!("fdinfo/{fd}")))?.read(&mut text)?;
         let text = String::from_utf8_lossy(&text[..len]);
@@ -152,7 +152,7 @@ impl Tracee {
     }
 
     /// The name that its program was started under.
-    pub(super) fn program(self) -> String {
+    pub(crate) fn program(self) -> String {
         let line = fs::read(self.proc("cmdline")).unwrap_or_default();
         let first = line.split(|&byte| byte == 0).next().unwrap_or_default();
         let name = first.rsplit(|&byte| byte == b'/').next().unwrap_or_default();

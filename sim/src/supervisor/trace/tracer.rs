@@ -27,7 +27,7 @@ const FORBIDDEN: &str = "ptrace or seccomp is forbidden here. In a container, al
 
 /// Lets another thread end the trace.
 #[derive(Debug, Default)]
-pub(super) struct KillSwitch(Mutex<LiveTracees>);
+pub(crate) struct KillSwitch(Mutex<LiveTracees>);
 
 #[derive(Debug, Default)]
 struct LiveTracees {
@@ -38,7 +38,7 @@ struct LiveTracees {
 }
 
 impl KillSwitch {
-    pub(super) fn trigger(&self) {
+    pub(crate) fn trigger(&self) {
         let mut held = lock(&self.0);
         held.triggered = true;
         for tracee in &held.alive {
@@ -208,7 +208,7 @@ fn unless_killed(tracee: Tracee, result: io::Result<()>) -> io::Result<()> {
 }
 
 /// Runs `command` to its end. No process that it started is left, whatever the result.
-pub(super) fn trace(
+pub(crate) fn trace(
     command: Command,
     filter: BpfProgram,
     recorder: &mut Recorder<'_>,
