@@ -9,6 +9,20 @@ use rand_chacha::rand_core::{RngCore, SeedableRng};
 use super::key::Position;
 use super::seed::Seed;
 
+/// A probability, as a fraction. It is not reduced, because the denominator decides how much of a
+/// fuzzer's input a draw uses and how that input is read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Odds {
+    times: u64,
+    out_of: u64,
+}
+
+impl Odds {
+    pub(crate) const fn new(times: u64, out_of: u64) -> Self {
+        Self { times, out_of }
+    }
+}
+
 /// Raw randomness. Where there is none left, every draw gives 0 or `false`.
 #[derive(Clone, Debug, Default)]
 pub(crate) enum Entropy {
@@ -58,6 +72,29 @@ impl Entropy {
     /// True `times` in `out_of`.
     pub(crate) fn odds(&mut self, times: u64, out_of: u64) -> bool {
         times > 0 && self.below(out_of) + times >= out_of
+    }
+
+    /// True with the given odds: [`odds`](Self::odds), for a probability that has a name.
+    pub(crate) fn chance(&mut self, odds: Odds) -> bool {
+        self.odds(odds.times, odds.out_of)
+    }
+
+    /// One of `items`, each as likely as the others. There must be at least one.
+    pub(crate) fn one_of<T: Copy>(&mut self, items: &[T]) -> T {
+        items[self.index(items.len())]
+    }
+
+    /// One of `items`, with a likelihood in proportion to the weight beside it. There must be at
+    /// least one.
+    pub(crate) fn weighted<T: Copy>(&mut self, items: &[(T, u64)]) -> T {
+        let mut left = self.below(items.iter().map(|(_, weight)| weight).sum());
+        for &(item, weight) in items {
+            if left < weight {
+                return item;
+            }
+            left -= weight;
+        }
+        items[0].0
     }
 }
 

@@ -129,3 +129,23 @@ decision_kinds! {
     /// Which bit.
     Bit "bit" Image false,
 }
+
+/// The values of a [`DecisionKind::Tear`] decision about a write. Replay files store them.
+pub(crate) mod tear {
+    /// The write lands whole.
+    pub(crate) const NONE: u64 = 0;
+    /// The write lands up to some sector.
+    pub(crate) const PREFIX: u64 = 1;
+    /// Any subset of the write's sectors lands.
+    pub(crate) const SUBSET: u64 = 2;
+    /// How many values there are.
+    pub(crate) const BOUND: u64 = 3;
+}
+
+/// The values of a [`DecisionKind::Length`] decision. Replay files store them.
+pub(crate) mod length {
+    /// The file grows as far as the write took it.
+    pub(crate) const FULL: u64 = 0;
+    /// The file does not grow. `UNCHANGED + n` means that it grows by only `n` bytes.
+    pub(crate) const UNCHANGED: u64 = 1;
+}

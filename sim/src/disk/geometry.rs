@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-/// Sector and page arithmetic.
+/// The sizes of a sector and of a page, as powers of two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Geometry {
     pub(super) sector_bits: u32,
@@ -10,14 +10,17 @@ pub(crate) struct Geometry {
 }
 
 impl Geometry {
+    /// The size of a sector in bytes.
     pub(crate) const fn sector(self) -> u64 {
         1 << self.sector_bits
     }
 
+    /// The size of a page in bytes.
     pub(crate) const fn page(self) -> u64 {
         1 << self.page_bits
     }
 
+    /// The size of a page, as the length of a buffer.
     pub(crate) const fn page_len(self) -> usize {
         1 << self.page_bits
     }

@@ -7,6 +7,11 @@ use super::geometry::Geometry;
 use super::profile::Profile;
 use crate::unknown_name::UnknownName;
 
+const DEFAULT_GEOMETRY: Geometry =
+    Geometry { sector_bits: 512_u32.ilog2(), page_bits: 4096_u32.ilog2() };
+const PAGE_BYTES_MAX: u32 = 64 * 1024;
+const SECTORS_PER_PAGE_MAX: u32 = 128;
+
 /// What kind of disk is simulated, and how much may be asked of it.
 ///
 /// ```
@@ -36,7 +41,7 @@ impl DiskSettings {
     pub const fn new() -> Self {
         Self {
             profile: Profile::Posix,
-            geometry: Geometry { sector_bits: 9, page_bits: 12 },
+            geometry: DEFAULT_GEOMETRY,
             failed_sync: FailedSync::KeepsCache,
             write_limit: 1 << 30,
             call_limit: 1_000_000,
@@ -58,7 +63,8 @@ impl DiskSettings {
     /// Unless both are powers of two up to 64 KiB, with 1 to 128 sectors in a page.
     pub const fn geometry(mut self, sector: u32, page: u32) -> Result<Self, GeometryError> {
         let powers = sector.is_power_of_two() && page.is_power_of_two();
-        if !powers || sector > page || page > 1 << 16 || page / sector > u128::BITS {
+        if !powers || sector > page || page > PAGE_BYTES_MAX || page / sector > SECTORS_PER_PAGE_MAX
+        {
             return Err(GeometryError { sector, page });
         }
         self.geometry = Geometry { sector_bits: sector.ilog2(), page_bits: page.ilog2() };
@@ -88,7 +94,9 @@ impl DiskSettings {
         self
     }
 
-    /// What decides outcomes, besides the profile.
+    /// The sector size, the page size and what a failed sync does: the settings, besides the
+    /// profile, that decide outcomes. Reports store this tuple's `Debug` form, so it must stay as
+    /// it is.
     pub(crate) fn shape(self) -> (u64, u64, FailedSync) {
         (self.geometry.sector(), self.geometry.page(), self.failed_sync)
     }

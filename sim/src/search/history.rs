@@ -7,7 +7,8 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::choice::script::DecisionScript;
 use crate::disk::calls::trace::Event;
-use crate::disk::crash::outcome::{Crash, WrittenRanges};
+use crate::disk::crash::flip::WrittenRanges;
+use crate::disk::crash::outcome::Crash;
 use crate::disk::faults::kinds::Faults;
 use crate::disk::model::state::{DiskChange, DiskState};
 use crate::oracle::invariant::BrokenInvariant;

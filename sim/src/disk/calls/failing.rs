@@ -1,10 +1,11 @@
 //! How a call asks whether a fault strikes it, and how far it then gets.
 
-use super::errno::Errno;
 use super::machine::Machine;
 use super::trace::{Event, EventKind};
+use crate::choice::entropy::Odds;
 use crate::choice::enumerator::Reduction;
 use crate::choice::key::DecisionKind;
+use crate::disk::errno::Errno;
 use crate::disk::faults::call_fault::CallFault;
 use crate::disk::faults::kinds::{Fault, Faults};
 
@@ -38,13 +39,14 @@ impl Machine {
     pub(crate) fn may_fail(&mut self, event: &mut Event, needs_space: bool) -> Result<(), Errno> {
         let space = if needs_space { Fault::Enospc.into() } else { Faults::NONE };
         match self.strike(event, space | Fault::Eio) {
-            Some(strike) => Err(strike.errno()),
+            Some(chosen) => Err(chosen.errno()),
             None => Ok(()),
         }
     }
 
-    /// How far a struck call gets, or where it is hit: a number in `0..bound`.
-    pub(crate) fn amount(&mut self, bound: u64, zero_odds: u64) -> u64 {
+    /// Decides how far a struck call gets, or where it is hit, as a number in `0..bound`. A seed
+    /// draws that number evenly with the odds `anywhere`, and otherwise takes 0.
+    pub(crate) fn amount(&mut self, bound: u64, anywhere: Odds) -> u64 {
         let representatives = || {
             let mut values = vec![0, 1, bound / 2, bound - 1];
             values.dedup();
@@ -55,7 +57,7 @@ impl Machine {
             bound,
             representatives,
             |entropy| {
-                if entropy.odds(4 - zero_odds, 4) { entropy.below(bound) } else { 0 }
+                if entropy.chance(anywhere) { entropy.below(bound) } else { 0 }
             },
         )
     }

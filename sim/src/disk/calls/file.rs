@@ -3,12 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::errno::Errno;
 use super::machine::{Fd, Lock, Machine};
 use super::path::METADATA_BYTES;
 use super::trace::{CallSite, Event, EventDetail, EventKind};
+use crate::choice::entropy::Odds;
 use crate::choice::key::DecisionKind;
 use crate::disk::call::Call;
+use crate::disk::errno::Errno;
 use crate::disk::faults::call_fault::CallFault;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::geometry::{overlap, relative};
@@ -18,7 +19,18 @@ use crate::disk::model::state::DiskChange;
 /// The longest file: 16 TiB, as on ext4.
 const FILE_LEN_MAX: u64 = 1 << 44;
 
-/// `len` bytes from `offset`, if a signed offset can reach them all.
+/// The odds that a clean but unwritten page has left the cache when a call next touches it.
+const EVICTION_ODDS: Odds = Odds::new(1, 4);
+/// The odds that a short read or write stops at a random byte, instead of at its first.
+const SHORT_PROGRESS_ODDS: Odds = Odds::new(3, 4);
+/// The same for a write that stops because of an error.
+const ERROR_PROGRESS_ODDS: Odds = Odds::new(2, 4);
+/// The odds that a misdirected write gets a random target, instead of landing nowhere.
+const MISDIRECT_TARGET_ODDS: Odds = Odds::new(3, 4);
+/// A flip in a read is always at a random bit.
+const RANDOM_BIT_ODDS: Odds = Odds::new(4, 4);
+
+/// The range of `len` bytes from `offset`. It must fit in the signed offsets that Linux uses.
 fn span(offset: u64, len: u64) -> Result<Range<u64>, Errno> {
     let end = offset.checked_add(len).filter(|&end| i64::try_from(end).is_ok());
     Ok(offset..end.ok_or(Errno::Invalid)?)
@@ -42,10 +54,11 @@ impl Machine {
         if self.handles[&fd].options.writes() { Ok(()) } else { Err(otherwise) }
     }
 
-    /// Lets the kernel have evicted the clean but unwritten pages that a call is about to touch.
-    /// It may do so at any time, and nothing earlier could have told.
+    /// Decides whether the kernel has evicted the clean but unwritten pages that a call is about to
+    /// touch. It may evict them at any time, but no earlier call could have noticed, so it is
+    /// enough to decide now.
     #[inline]
-    fn evict_some(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
+    fn maybe_evict(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
         if self.state.file(ino).errors > 0 {
             self.offer_evictions(event, ino, bytes);
         }
@@ -55,10 +68,8 @@ impl Machine {
     fn offer_evictions(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
         let (geometry, file) = (self.state.geometry(), self.state.file(ino));
         for (part, page) in (0..).zip(file.unwritten(geometry.pages(bytes)).collect::<Vec<_>>()) {
-            if self
-                .choices
-                .flag(self.position.part(DecisionKind::Evict, part), |entropy| entropy.odds(1, 4))
-            {
+            let key = self.position.part(DecisionKind::Evict, part);
+            if self.choices.flag(key, |entropy| entropy.chance(EVICTION_ODDS)) {
                 let mut eviction = self.event(CallSite::None, EventKind::Evict, event.path.clone());
                 eviction.detail = EventDetail::Range(geometry.page_bytes(page));
                 self.record(Event { change: Some(DiskChange::Evict(ino, page)), ..eviction });
@@ -66,15 +77,24 @@ impl Machine {
         }
     }
 
-    /// The part of `bytes` that a struck read or write still does.
-    fn progress(&mut self, strike: &CallFault, bytes: &Range<u64>) -> Result<Range<u64>, Errno> {
-        let end = if let Some(aim) = &strike.aim {
+    /// The part of `bytes` that a struck read or write still transfers, or its error if that is
+    /// none.
+    fn partial_progress(
+        &mut self,
+        chosen: &CallFault,
+        bytes: &Range<u64>,
+    ) -> Result<Range<u64>, Errno> {
+        let end = if let Some(aim) = &chosen.aim {
             aim.start.min(bytes.end - 1)
         } else {
-            let zero_odds = if strike.fault == Fault::Short { 1 } else { 2 };
-            bytes.start + self.amount(bytes.end - bytes.start, zero_odds)
+            let odds = if chosen.fault == Fault::Short {
+                SHORT_PROGRESS_ODDS
+            } else {
+                ERROR_PROGRESS_ODDS
+            };
+            bytes.start + self.amount(bytes.end - bytes.start, odds)
         };
-        if end > bytes.start { Ok(bytes.start..end) } else { Err(strike.errno()) }
+        if end > bytes.start { Ok(bytes.start..end) } else { Err(chosen.errno()) }
     }
 
     pub(crate) fn read(
@@ -94,21 +114,21 @@ impl Machine {
             if bytes.is_empty() {
                 return Ok(0);
             }
-            machine.evict_some(event, ino, &bytes);
+            machine.maybe_evict(event, ino, &bytes);
             let mut flipped = None;
             match machine.strike(event, Faults::of(&[Fault::Eio, Fault::Short, Fault::Flip])) {
                 Some(CallFault { fault: Fault::Flip, aim }) => {
                     let len = bytes.end - bytes.start;
                     flipped = Some(match aim {
                         Some(aim) => aim.start.saturating_sub(offset).min(len - 1) * 8,
-                        None => machine.amount(len * 8, 0),
+                        None => machine.amount(len * 8, RANDOM_BIT_ODDS),
                     });
                 }
-                Some(strike) if strike.fault == Fault::Short => {
-                    bytes = machine.progress(&strike, &bytes)?;
+                Some(chosen) if chosen.fault == Fault::Short => {
+                    bytes = machine.partial_progress(&chosen, &bytes)?;
                     event.detail = EventDetail::Range(bytes.clone());
                 }
-                Some(strike) => return Err(strike.errno()),
+                Some(chosen) => return Err(chosen.errno()),
                 None => {}
             }
             let buf = &mut buf[relative(&bytes, offset)];
@@ -147,21 +167,21 @@ impl Machine {
             let mut target = Some(offset);
             match machine.strike(event, eligible) {
                 Some(CallFault { fault: Fault::Misdirect, aim }) => {
-                    target = machine.stray_offset(ino, &bytes, aim);
+                    target = machine.misdirected_offset(ino, &bytes, aim);
                 }
-                Some(strike) => {
-                    bytes = machine.progress(&strike, &bytes)?;
-                    machine.injector.owed = Some(strike.fault).filter(|&it| it != Fault::Short);
+                Some(chosen) => {
+                    bytes = machine.partial_progress(&chosen, &bytes)?;
+                    machine.injector.owed = Some(chosen.fault).filter(|&it| it != Fault::Short);
                 }
                 None => {}
             }
             if machine.capacity.is_some() {
-                bytes = machine.fitting(ino, bytes)?;
+                bytes = machine.part_that_fits(ino, bytes)?;
             }
             event.detail = EventDetail::Range(bytes.clone());
             let sectors = geometry.sectors(&bytes);
             machine.charge((sectors.end - sectors.start) * geometry.sector())?;
-            machine.evict_some(event, ino, &bytes);
+            machine.maybe_evict(event, ino, &bytes);
             let (file, data) = (machine.state.file(ino), &data[relative(&bytes, offset)]);
             let mut edit = match target {
                 Some(target) => file.write(geometry, machine.position, data, target),
@@ -173,14 +193,16 @@ impl Machine {
         })
     }
 
+    /// Whether writing `bytes` takes free space, so that a full disk could refuse it.
     fn needs_space(&self, ino: Ino, bytes: &Range<u64>) -> bool {
         let (geometry, file) = (self.state.geometry(), self.state.file(ino));
         self.state.settings.profile.copies_on_write()
             || !geometry.pages(bytes).all(|page| file.has_page(geometry, page))
     }
 
-    /// Where a misdirected write lands: whole sectors away, within the file, or nowhere.
-    fn stray_offset(
+    /// Where a misdirected write lands: a whole number of sectors from its true offset, within the
+    /// file. `None` means that it lands nowhere.
+    fn misdirected_offset(
         &mut self,
         ino: Ino,
         bytes: &Range<u64>,
@@ -192,12 +214,13 @@ impl Machine {
         let sector = self.state.geometry().sector();
         let last = self.state.file(ino).len().max(bytes.end) - (bytes.end - bytes.start);
         let first = bytes.start % sector;
-        let other = self.amount((last - first) / sector + 1, 1).checked_sub(1)?;
+        let other =
+            self.amount((last - first) / sector + 1, MISDIRECT_TARGET_ODDS).checked_sub(1)?;
         Some(first + (other + u64::from(other >= bytes.start / sector)) * sector)
     }
 
     /// The part of a write for which a disk of limited size has room.
-    fn fitting(&self, ino: Ino, bytes: Range<u64>) -> Result<Range<u64>, Errno> {
+    fn part_that_fits(&self, ino: Ino, bytes: Range<u64>) -> Result<Range<u64>, Errno> {
         let (geometry, file) = (self.state.geometry(), self.state.file(ino));
         let mut new_pages = geometry.pages(&bytes).filter(|&page| !file.has_page(geometry, page));
         let too_many = new_pages.nth(usize::try_from(self.pages_free()).unwrap_or(usize::MAX));

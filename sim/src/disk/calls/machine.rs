@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use wreckon::vfs::OpenOptions;
 
-use super::errno::Errno;
 use super::trace::{CallSite, Event, EventDetail, EventKind};
 use crate::choice::choices::Choices;
 use crate::choice::dice::Dice;
 use crate::choice::entropy::seeded_bytes;
 use crate::choice::key::Position;
 use crate::disk::call::Call;
+use crate::disk::errno::Errno;
 use crate::disk::faults::injector::FaultInjector;
 use crate::disk::faults::kinds::Faults;
 use crate::disk::model::names::Ino;
@@ -22,24 +22,27 @@ use crate::disk::model::state::{DiskChange, DiskState};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Fd(u64);
 
+/// An advisory lock on a whole file, as `flock` takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Lock {
     Shared,
     Exclusive,
 }
 
+/// What the machine knows about one [`Fd`].
 #[derive(Debug)]
 pub(crate) struct OpenHandle {
     pub(crate) ino: Ino,
-    /// Its name for the trace, kept up with renames.
+    /// The path that the trace shows for it. A rename updates it.
     pub(crate) path: Arc<Path>,
     pub(crate) options: OpenOptions,
     pub(crate) lock: Option<Lock>,
-    /// How many of the file's failed syncs it has been told of.
-    pub(crate) errors_told: u32,
+    /// How many of the file's failed syncs have been reported through this handle.
+    pub(crate) errors_reported: u32,
 }
 
-/// An experiment on a program, made through the disk alone.
+/// A sync that the disk skips or adds, without any change to the program. Experiments use these to
+/// find which sync is missing, and audits to find which are not needed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum SyncOverride {
     /// Syncs at this site do nothing.
@@ -55,6 +58,7 @@ pub(crate) enum LimitExceeded {
     Bytes(u64),
 }
 
+/// A disk, and the state of the one process that is using it.
 #[derive(Debug)]
 pub(crate) struct Machine {
     pub(crate) state: DiskState,
@@ -64,19 +68,23 @@ pub(crate) struct Machine {
     /// The kinds of fault that have struck this process.
     pub(crate) struck: Faults,
     pub(crate) sync_overrides: Arc<[SyncOverride]>,
+    /// The first limit that the process ran into.
     pub(crate) exceeded: Option<LimitExceeded>,
     /// The thread that is running.
     pub(crate) thread: u32,
-    /// The spot of the last event.
+    /// The position of the last event.
     pub(crate) position: Position,
     pub(crate) handles: BTreeMap<Fd, OpenHandle>,
-    /// Goes up when the process ends. A caller from an earlier one is dead.
+    /// The number of the running process. Calls that carry an earlier number fail.
     pub(crate) process: u32,
+    /// How many bytes the process has been charged against the write limit.
     pub(crate) written: u64,
     /// The size of the disk in pages, if it has one.
     pub(crate) capacity: Option<u64>,
     handles_opened: u64,
-    randoms: u64,
+    /// How often the current step has asked for random bytes.
+    random_calls: u64,
+    /// How many [`Dice`] draws the current step has made.
     draws: u64,
 }
 
@@ -98,7 +106,7 @@ impl Machine {
             written: 0,
             capacity: None,
             handles_opened: 0,
-            randoms: 0,
+            random_calls: 0,
             draws: 0,
         }
     }
@@ -109,17 +117,22 @@ impl Machine {
 
     pub(crate) fn begin_step(&mut self, step: u32) {
         self.position = Position::at(self.position.round, step);
-        (self.randoms, self.draws) = (0, 0);
+        (self.random_calls, self.draws) = (0, 0);
     }
 
-    /// Draws for the current step.
+    /// The dice from which the workload draws during the current step.
     pub(crate) fn dice(&mut self) -> Dice<'_> {
         Dice::new(&mut self.choices, Position { call: 0, ..self.position }, &mut self.draws)
     }
 
     pub(crate) fn random(&mut self, buf: &mut [u8]) {
-        self.randoms += 1;
-        seeded_bytes(self.choices.seed(), Position { call: 0, ..self.position }, self.randoms, buf);
+        self.random_calls += 1;
+        seeded_bytes(
+            self.choices.seed(),
+            Position { call: 0, ..self.position },
+            self.random_calls,
+            buf,
+        );
     }
 
     /// Ends the process: its handles fail from now on, and its locks are gone.
@@ -131,11 +144,11 @@ impl Machine {
 
     pub(crate) fn add_handle(&mut self, ino: Ino, path: Arc<Path>, options: OpenOptions) -> Fd {
         let file = self.state.file(ino);
-        // Linux tells a new handle of an old error only if nobody has heard of it.
-        let errors_told = file.errors - u32::from(file.error_untold);
+        // Linux reports an old error to a new handle only if it has not been reported to any other.
+        let errors_reported = file.errors - u32::from(file.error_unreported);
         self.handles_opened += 1;
         let fd = Fd(self.handles_opened);
-        self.handles.insert(fd, OpenHandle { ino, path, options, lock: None, errors_told });
+        self.handles.insert(fd, OpenHandle { ino, path, options, lock: None, errors_reported });
         fd
     }
 
@@ -143,7 +156,7 @@ impl Machine {
         self.handles.remove(&fd);
     }
 
-    /// An event at the current spot, not yet recorded.
+    /// An event at the current position, not yet recorded.
     #[inline]
     pub(crate) fn event(&self, site: CallSite, what: EventKind, path: Option<Arc<Path>>) -> Event {
         let (position, thread, detail) = (self.position, self.thread, EventDetail::None);
@@ -152,6 +165,7 @@ impl Machine {
         Event { position, site, what, path, detail, error, fault, change, unsynced, joined, thread }
     }
 
+    /// Moves on to the position of the next event, and notes if that passes the call limit.
     #[inline]
     pub(crate) fn next_position(&mut self) -> Position {
         self.position.call += 1;
@@ -174,13 +188,14 @@ impl Machine {
             self.struck = self.struck | fault;
         }
         event.unsynced = self.state.has_unsynced();
-        // Only changes count against the write limit, so nothing else may pile up without end.
+        // The write limit bounds only the events that change the disk. Once a limit is passed the
+        // others are dropped, or a process that loops could fill memory with them.
         if event.change.is_some() || self.exceeded.is_none() {
             self.trace.push(event);
         }
     }
 
-    /// Records something that is no call.
+    /// Records an event that is not a call, such as an acknowledgement.
     pub(crate) fn note(&mut self, site: CallSite, what: EventKind, text: Option<Arc<str>>) {
         self.next_position();
         let detail = text.map_or(EventDetail::None, EventDetail::Text);
@@ -207,8 +222,8 @@ impl Machine {
         result
     }
 
-    /// The sync that a [`SyncOverride::SyncAfter`] puts after `event`. It shares the event's spot, so
-    /// that the decisions about later calls stay with those calls.
+    /// The sync that a [`SyncOverride::SyncAfter`] puts after `event`. It shares the event's
+    /// position, so that later calls keep their positions and thus their saved decisions.
     fn added_sync(&self, event: &Event) -> Option<Event> {
         let EventKind::Call(call) = event.what else { return None };
         if event.error.is_some()
@@ -218,7 +233,7 @@ impl Machine {
         }
         let (call, ino) = match &event.change {
             Some(DiskChange::Create(_, Some(name)) | DiskChange::Name(name)) => {
-                // For a rename the old directory, whose sync takes the new name along.
+                // For a rename this is the old directory, whose sync also lands the new name.
                 (Call::SyncDir, name.entries().next()?.dir)
             }
             Some(DiskChange::Edit(ino, _) | DiskChange::Reserve(ino, ..)) => (Call::Sync, *ino),

@@ -6,18 +6,19 @@ use std::sync::Arc;
 
 use wreckon::vfs::{Metadata, OpenOptions};
 
-use super::errno::Errno;
 use super::machine::{Fd, Machine};
 use super::trace::{CallSite, Event, EventDetail, EventKind};
 use crate::disk::call::Call;
+use crate::disk::errno::Errno;
 use crate::disk::model::lookup::{ResolvedPath, without_nul};
 use crate::disk::model::names::{DirEntry, Ino, NameChange};
 use crate::disk::model::state::{DiskChange, NodeContent, NodeKind};
 
-/// What a name or a change of length is taken to cost in memory.
+/// What a directory change or a change of length is charged against the write limit.
 pub(crate) const METADATA_BYTES: u64 = 512;
 
 impl Machine {
+    /// Describes a change that takes the entry `from` away from `ino`, and gives it the entry `to`.
     pub(crate) fn name_change(
         &self,
         ino: Ino,
@@ -36,11 +37,13 @@ impl Machine {
             to,
             replaced: None,
             ancestors: Vec::new(),
-            trails: false,
+            is_second_half: false,
         }
     }
 
-    fn commit(
+    /// Makes `change` the effect of the call in `event`, unless a fault or the write limit stops
+    /// it.
+    fn try_change(
         &mut self,
         event: &mut Event,
         needs_space: bool,
@@ -52,24 +55,24 @@ impl Machine {
         Ok(())
     }
 
-    /// The entry for a new name at `place`.
-    pub(crate) fn free_entry(place: &ResolvedPath<'_>, is_dir: bool) -> Result<DirEntry, Errno> {
-        let vacant = place.look_up()?.is_none();
-        let entry = place.entry().filter(|_| vacant).ok_or(Errno::Exists)?;
-        if place.wants_dir && !is_dir { Err(Errno::NotFound) } else { Ok(entry) }
+    /// The entry for a new name at `resolved`, where nothing may exist yet.
+    pub(crate) fn free_entry(resolved: &ResolvedPath<'_>, is_dir: bool) -> Result<DirEntry, Errno> {
+        let vacant = resolved.look_up()?.is_none();
+        let entry = resolved.entry().filter(|_| vacant).ok_or(Errno::Exists)?;
+        if resolved.wants_dir && !is_dir { Err(Errno::NotFound) } else { Ok(entry) }
     }
 
     fn create(
         &mut self,
         event: &mut Event,
-        place: &ResolvedPath<'_>,
+        resolved: &ResolvedPath<'_>,
         kind: NodeKind,
     ) -> Result<(), Errno> {
         let is_dir = kind == NodeKind::Dir;
-        let entry = Self::free_entry(place, is_dir)?;
+        let entry = Self::free_entry(resolved, is_dir)?;
         let name =
             NameChange { is_dir, ..self.name_change(self.state.next_ino, None, Some(entry)) };
-        self.commit(event, true, DiskChange::Create(kind, Some(Arc::new(name))))
+        self.try_change(event, true, DiskChange::Create(kind, Some(Arc::new(name))))
     }
 
     pub(crate) fn open(
@@ -84,20 +87,20 @@ impl Machine {
             if !options.writes() && (options.creates() || options.truncates()) {
                 return Err(Errno::Invalid);
             }
-            let place = machine.state.place(path)?;
-            if options.creates() && place.wants_dir && place.name.is_some() {
+            let resolved = machine.state.resolve(path)?;
+            if options.creates() && resolved.wants_dir && resolved.name.is_some() {
                 return Err(Errno::IsDir);
             }
-            if options.creates_new() || (options.creates() && place.ino.is_none()) {
+            if options.creates_new() || (options.creates() && resolved.ino.is_none()) {
                 event.what = EventKind::Call(Call::Create);
-                return machine.create(event, &place, NodeKind::File);
+                return machine.create(event, &resolved, NodeKind::File);
             }
-            let ino = machine.state.regular(machine.state.existing(&place)?)?;
+            let ino = machine.state.regular(machine.state.existing(&resolved)?)?;
             let file = machine.state.file(ino);
             if options.truncates() && file.len() > 0 {
                 let emptied = DiskChange::Edit(ino, Arc::new(file.resize(machine.position, 0)));
                 (event.what, event.detail) = (EventKind::Call(Call::SetLen), EventDetail::Len(0));
-                machine.commit(event, false, emptied)?;
+                machine.try_change(event, false, emptied)?;
             } else {
                 machine.may_fail(event, false)?;
             }
@@ -109,8 +112,8 @@ impl Machine {
 
     pub(crate) fn create_dir(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
         self.call(site, Call::CreateDir, path.into(), |machine, event| {
-            let place = machine.state.place(path)?;
-            machine.create(event, &place, NodeKind::Dir)
+            let resolved = machine.state.resolve(path)?;
+            machine.create(event, &resolved, NodeKind::Dir)
         })
     }
 
@@ -122,8 +125,8 @@ impl Machine {
     ) -> Result<(), Errno> {
         self.call(site, Call::Symlink, path.into(), |machine, event| {
             event.detail = EventDetail::To(target.into());
-            let place = machine.state.place(path)?;
-            machine.create(event, &place, NodeKind::Symlink(target.into()))
+            let resolved = machine.state.resolve(path)?;
+            machine.create(event, &resolved, NodeKind::Symlink(target.into()))
         })
     }
 
@@ -137,39 +140,39 @@ impl Machine {
             event.detail = EventDetail::To(to.into());
             without_nul(to)?;
             let ino = machine.state.find(from)?;
-            let entry = Self::free_entry(&machine.state.place(to)?, false)?;
+            let entry = Self::free_entry(&machine.state.resolve(to)?, false)?;
             if machine.state.node(ino).is_dir() {
                 return Err(Errno::NotPermitted);
             }
             let change = machine.name_change(ino, None, Some(entry));
-            machine.commit(event, true, DiskChange::Name(Arc::new(change)))
+            machine.try_change(event, true, DiskChange::Name(Arc::new(change)))
         })
     }
 
     pub(crate) fn remove_file(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
         self.call(site, Call::Unlink, path.into(), |machine, event| {
-            let place = machine.state.place(path)?;
-            let ino = machine.state.existing(&place)?;
+            let resolved = machine.state.resolve(path)?;
+            let ino = machine.state.existing(&resolved)?;
             if machine.state.node(ino).is_dir() {
                 return Err(Errno::IsDir);
             }
-            let change = machine.name_change(ino, place.entry(), None);
-            machine.commit(event, false, DiskChange::Name(Arc::new(change)))
+            let change = machine.name_change(ino, resolved.entry(), None);
+            machine.try_change(event, false, DiskChange::Name(Arc::new(change)))
         })
     }
 
     pub(crate) fn remove_dir(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
         self.call(site, Call::RemoveDir, path.into(), |machine, event| {
-            let place = machine.state.place(path)?;
-            let Some(entry) = place.entry() else {
+            let resolved = machine.state.resolve(path)?;
+            let Some(entry) = resolved.entry() else {
                 return Err(if path.ends_with("..") { Errno::NotEmpty } else { Errno::Invalid });
             };
-            let ino = machine.state.existing(&place)?;
+            let ino = machine.state.existing(&resolved)?;
             if !machine.state.entries(ino).ok_or(Errno::NotDir)?.is_empty() {
                 return Err(Errno::NotEmpty);
             }
             let change = machine.name_change(ino, Some(entry), None);
-            machine.commit(event, false, DiskChange::Name(Arc::new(change)))
+            machine.try_change(event, false, DiskChange::Name(Arc::new(change)))
         })
     }
 
@@ -179,8 +182,8 @@ impl Machine {
             event.detail = EventDetail::To(shown.clone());
             without_nul(to)?;
             let state = &machine.state;
-            let (source, target) = (state.place(from)?, state.place(to)?);
-            let entries = source.entry().zip(target.entry()).ok_or(Errno::Busy)?;
+            let (source, target) = (state.resolve(from)?, state.resolve(to)?);
+            let (old_entry, new_entry) = source.entry().zip(target.entry()).ok_or(Errno::Busy)?;
             let ino = source.look_up()?.ok_or(Errno::NotFound)?;
             let is_dir = state.node(ino).is_dir();
             let replaced = target.look_up()?.map(|old| (old, state.entries(old)));
@@ -196,11 +199,11 @@ impl Machine {
                 Some((_, Some(inside))) if !inside.is_empty() => return Err(Errno::NotEmpty),
                 _ => {}
             }
-            let mut change = machine.name_change(ino, Some(entries.0), Some(entries.1));
+            let mut change = machine.name_change(ino, Some(old_entry), Some(new_entry));
             change.replaced = target.ino;
             let new_dirs = target.dirs.iter().filter(|dir| !source.dirs.contains(dir));
             change.ancestors = new_dirs.copied().collect();
-            machine.commit(event, target.ino.is_none(), DiskChange::Name(Arc::new(change)))?;
+            machine.try_change(event, target.ino.is_none(), DiskChange::Name(Arc::new(change)))?;
             for handle in machine.handles.values_mut().filter(|handle| handle.ino == ino) {
                 handle.path = shown.clone();
             }

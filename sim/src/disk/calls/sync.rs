@@ -5,11 +5,12 @@
 
 use std::path::Path;
 
-use super::errno::Errno;
 use super::machine::{Fd, Machine, SyncOverride};
 use super::trace::{CallSite, Event};
+use crate::choice::entropy::Odds;
 use crate::choice::key::{DecisionKind, Position};
 use crate::disk::call::Call;
+use crate::disk::errno::Errno;
 use crate::disk::faults::call_fault::CallFault;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::geometry::overlap;
@@ -19,7 +20,12 @@ use crate::disk::settings::FailedSync;
 
 const SYNC_FAULTS: Faults = Faults::of(&[Fault::Fsync, Fault::Lie]);
 
+/// The odds that a failed sync still wrote each dirty page. A seed picks one of these for each
+/// sync, so that the sync writes either none of its pages or about half.
+const PAGE_WRITTEN_ODDS: [Odds; 2] = [Odds::new(0, 2), Odds::new(1, 2)];
+
 impl Machine {
+    /// Whether a [`SyncOverride`] turns the sync in `event` into nothing.
     fn skips(&self, event: &Event) -> bool {
         !self.sync_overrides.is_empty()
             && self.sync_overrides.contains(&SyncOverride::SkipSync(event.site.clone()))
@@ -34,8 +40,8 @@ impl Machine {
             let mut errors = machine.state.file(ino).errors;
             match machine.strike(event, SYNC_FAULTS) {
                 Some(CallFault { fault: Fault::Lie, .. }) => {}
-                Some(strike) => {
-                    let pages = machine.failing_pages(ino, began, &strike);
+                Some(chosen) => {
+                    let pages = machine.failing_pages(ino, began, &chosen);
                     event.change = Some(DiskChange::FailSync(ino, pages.into()));
                     if machine.state.settings.failed_sync != FailedSync::ReportsLate {
                         errors += 1;
@@ -43,9 +49,9 @@ impl Machine {
                 }
                 None => event.change = Some(DiskChange::Sync(ino, began)),
             }
-            // Each open handle is told of a failure once, whoever's sync met it.
+            // A failure is reported once to each open handle, whichever handle's sync it struck.
             let handle = machine.handles.get_mut(&fd).ok_or(Errno::Dead)?;
-            if std::mem::replace(&mut handle.errors_told, errors) == errors {
+            if std::mem::replace(&mut handle.errors_reported, errors) == errors {
                 return Ok(());
             }
             machine.struck = machine.struck | Fault::Fsync;
@@ -53,20 +59,22 @@ impl Machine {
         })
     }
 
-    fn failing_pages(&mut self, ino: Ino, began: Position, strike: &CallFault) -> Vec<u64> {
+    /// Decides which dirty pages a failed sync leaves unwritten.
+    fn failing_pages(&mut self, ino: Ino, began: Position, chosen: &CallFault) -> Vec<u64> {
         let geometry = self.state.geometry();
         let dirty = self.state.file(ino).dirty_pages(began);
-        if let Some(aim) = &strike.aim {
+        if let Some(aim) = &chosen.aim {
             return dirty
                 .filter(|&it| !overlap(&geometry.page_bytes(it), aim).is_empty())
                 .collect();
         }
         let mut dirty: Vec<_> = dirty.collect();
-        let (odds, mut part) = (self.choices.entropy().below(2), dirty.len() as u64);
+        let (odds, mut part) =
+            (self.choices.entropy().one_of(&PAGE_WRITTEN_ODDS), dirty.len() as u64);
         dirty.retain(|_| {
             part -= 1;
             !self.choices.flag(self.position.part(DecisionKind::PageWritten, part), |entropy| {
-                entropy.odds(odds, 2)
+                entropy.chance(odds)
             })
         });
         dirty

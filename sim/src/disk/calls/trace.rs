@@ -7,9 +7,9 @@ use std::panic::Location;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::errno::Errno;
 use crate::choice::key::Position;
 use crate::disk::call::Call;
+use crate::disk::errno::Errno;
 use crate::disk::faults::kinds::Fault;
 use crate::disk::model::state::DiskChange;
 
@@ -18,6 +18,7 @@ use crate::disk::model::state::DiskChange;
 pub(crate) enum CallSite {
     /// The harness or the disk itself.
     None,
+    /// A line of Rust source.
     Code(&'static Location<'static>),
     /// Where the file was opened, for a call that the standard library made.
     Opened(&'static Location<'static>),
@@ -32,7 +33,9 @@ impl CallSite {
         Self::Code(Location::caller())
     }
 
-    /// This site, unless it is inside a `BufWriter` or the like: then where its file was `opened`.
+    /// This site, unless it is inside the standard library, as it is for a write through a
+    /// `BufWriter`. Such a line would not help the user, so the site becomes the line that `opened`
+    /// the file.
     #[inline]
     pub(crate) fn or_opened(self, opened: &'static Location<'static>) -> Self {
         let is_std = |file: &str| {
@@ -76,14 +79,34 @@ pub(crate) enum EventKind {
     Shown,
 }
 
+impl EventKind {
+    /// The number that stands for this kind in a fingerprint. Replay files store fingerprints, so
+    /// none of these may change. Numbers below 100 are left for calls.
+    const fn code(self) -> u8 {
+        match self {
+            Self::Call(call) => call as u8,
+            Self::Evict => 100,
+            Self::Start => 101,
+            Self::Begin => 102,
+            Self::Ack => 103,
+            Self::Failed => 104,
+            Self::Shown => 105,
+            Self::Done => 106,
+        }
+    }
+}
+
+/// The arguments of an event that a trace shows, besides its path.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum EventDetail {
     #[default]
     None,
     Range(Range<u64>),
     Len(u64),
+    /// The second path of a rename or a link.
     To(Arc<Path>),
-    /// Words for a report. They are filled in only when one is wanted, so no digest has them.
+    /// A description for a report. It is filled in only when a report is wanted, so no digest may
+    /// include it.
     Text(Arc<str>),
 }
 
@@ -101,9 +124,9 @@ pub(crate) struct Event {
     pub(crate) change: Option<DiskChange>,
     /// Whether anything was unsynced after it.
     pub(crate) unsynced: bool,
-    /// Whether it is one with the next event, so that no crash comes between them.
+    /// Whether it and the next event are one atomic step, so that no crash comes between them.
     pub(crate) joined: bool,
-    /// The thread that it happened on, in the order of their starting.
+    /// The thread that it happened on. Threads are numbered in the order in which they started.
     pub(crate) thread: u32,
 }
 
@@ -120,24 +143,15 @@ impl Event {
 
     /// Hashes what was done and how it ended, but neither the source line nor the bytes written.
     pub(crate) fn hash_shape(&self, hasher: &mut impl Hasher) {
-        let kind = match self.what {
-            EventKind::Call(call) => call as u8,
-            EventKind::Evict => 100,
-            EventKind::Start => 101,
-            EventKind::Begin => 102,
-            EventKind::Ack => 103,
-            EventKind::Failed => 104,
-            EventKind::Shown => 105,
-            EventKind::Done => 106,
-        };
         let (first, second) = match &self.detail {
             EventDetail::Range(range) => (range.start, range.end),
             EventDetail::Len(len) => (*len, 0),
             _ => (0, 0),
         };
-        // Fixed widths and byte order: replay files and digests go from machine to machine.
+        // Replay files and digests go from machine to machine, so widths and byte order are fixed:
+        // | kind: 1 | fault: 1 | failed: 1 | first: 8 | second: 8 |
         let mut fixed = [0; 19];
-        fixed[0] = kind;
+        fixed[0] = self.what.code();
         fixed[1] = self.fault.map_or(0, |fault| fault as u8 + 1);
         fixed[2] = self.error.is_some().into();
         fixed[3..11].copy_from_slice(&first.to_le_bytes());
@@ -153,7 +167,7 @@ impl Event {
     /// Hashes the bytes written.
     pub(crate) fn hash_data(&self, hasher: &mut impl Hasher) {
         if let Some(DiskChange::Edit(_, edit)) = &self.change {
-            edit.pieces.iter().for_each(|piece| hasher.write(&piece.bytes));
+            edit.runs.iter().for_each(|run| hasher.write(&run.bytes));
         }
     }
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use wreckon::vfs::OpenOptions;
 
-use super::errno::Errno;
 use super::machine::Machine;
 use super::trace::{CallSite, EventDetail};
 use crate::disk::call::Call;
+use crate::disk::errno::Errno;
 use crate::disk::model::names::Ino;
 use crate::disk::model::state::{DiskChange, NodeKind};
 
@@ -37,6 +37,7 @@ impl Machine {
         })
     }
 
+    /// Opens a file that exists.
     pub(crate) fn open_node(&mut self, origin: &CallOrigin, ino: Ino) -> Result<(), Errno> {
         self.traced(origin, Call::Open, EventDetail::None, |machine| {
             let ino = machine.state.regular(ino)?;
@@ -45,19 +46,19 @@ impl Machine {
         })
     }
 
-    /// `O_TMPFILE`.
+    /// Creates a file that has no name, as `O_TMPFILE` does.
     pub(crate) fn create_unnamed(&mut self, origin: &CallOrigin) -> Result<(), Errno> {
         let change = DiskChange::Create(NodeKind::File, None);
         self.traced(origin, Call::Create, EventDetail::None, |_| Ok(Some(change)))
     }
 
-    /// Gives `ino`, which may have no name, the origin's path as another.
+    /// Links `ino`, which may have no name yet, at the origin's path.
     pub(crate) fn link_node(&mut self, origin: &CallOrigin, ino: Ino) -> Result<(), Errno> {
         self.traced(origin, Call::Link, EventDetail::None, |machine| {
             if machine.state.node(ino).is_dir() {
                 return Err(Errno::NotPermitted);
             }
-            let entry = Self::free_entry(&machine.state.place(&origin.path)?, false)?;
+            let entry = Self::free_entry(&machine.state.resolve(&origin.path)?, false)?;
             let change = machine.name_change(ino, None, Some(entry));
             Ok(Some(DiskChange::Name(Arc::new(change))))
         })
@@ -72,7 +73,7 @@ impl Machine {
     ) -> Result<(), Errno> {
         let end = offset.saturating_add(data.len() as u64);
         self.traced(origin, Call::Write, EventDetail::Range(offset..end), |machine| {
-            within_reach(end)?;
+            check_offset(end)?;
             machine.charge(data.len() as u64)?;
             let file = machine.state.file(machine.state.regular(ino)?);
             let edit = file.write(machine.state.geometry(), machine.position, data, offset);
@@ -89,7 +90,7 @@ impl Machine {
         len: u64,
     ) -> Result<(), Errno> {
         self.traced(origin, call, EventDetail::Len(len), |machine| {
-            within_reach(len)?;
+            check_offset(len)?;
             let file = machine.state.file(machine.state.regular(ino)?);
             let edit = file.resize(machine.position, len);
             Ok((len != file.len()).then(|| DiskChange::Edit(ino, Arc::new(edit))))
@@ -143,7 +144,7 @@ impl Machine {
     }
 }
 
-/// Refuses an offset that no kernel would have taken, but a replay file may hold.
-fn within_reach(offset: u64) -> Result<(), Errno> {
+/// Refuses an offset that no kernel would accept, but that a damaged replay file may hold.
+fn check_offset(offset: u64) -> Result<(), Errno> {
     i64::try_from(offset).map(drop).map_err(|_| Errno::TooBig)
 }

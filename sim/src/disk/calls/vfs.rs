@@ -9,10 +9,10 @@ use std::{fmt, io};
 
 use wreckon::vfs::{File, Fs, Metadata, OpenOptions, Vfs};
 
-use super::errno::Errno;
 use super::machine::{Fd, Lock, Machine};
 use super::trace::CallSite;
 use crate::choice::key::Position;
+use crate::disk::errno::Errno;
 
 /// A machine that handles and the harness share.
 #[derive(Clone)]
@@ -24,16 +24,16 @@ impl fmt::Debug for SharedMachine {
     }
 }
 
-/// What a call unwinds with when its process has made too many.
+/// The panic payload that unwinds a process that has made more calls than the limit allows.
 #[derive(Debug)]
 pub(crate) struct CallLimitHit;
 
-/// How a process is run.
+/// What the harness does around each call of a process.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RunHooks {
     /// Whether to unwind out of a process that exceeds the call limit.
     pub(crate) stops_hangs: bool,
-    /// Lets another thread run.
+    /// Called before each call, to let another simulated thread run.
     pub(crate) switch: Option<fn()>,
 }
 
@@ -43,32 +43,36 @@ impl SharedMachine {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Machine> {
-        // A user's generator may panic under this lock, and leaves the machine whole if it does.
+        // A user's generator may panic while this lock is held, but the machine is still consistent
+        // if it does.
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The machine, unless a thread is inside it.
+    /// The machine, unless another thread has it locked.
     pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, Machine>> {
         self.0.try_lock().ok()
     }
 
     /// The file system of the process that is running now.
     pub(crate) fn fs(&self, hooks: RunHooks) -> Fs {
-        let number = self.lock().process;
-        Fs::new(SimulatedVfs { machine: self.clone(), number, hooks, dead_calls: Arc::default() })
+        let process = self.lock().process;
+        Fs::new(SimulatedVfs { machine: self.clone(), process, hooks, dead_calls: Arc::default() })
     }
 }
 
+/// The file system of one process. Once that process has ended, every call on it fails.
 #[derive(Clone, Debug)]
 struct SimulatedVfs {
     machine: SharedMachine,
-    number: u32,
+    /// The value that [`Machine::process`] has while this process runs.
+    process: u32,
     hooks: RunHooks,
-    /// Calls made after the crash, by a `Drop` that may be retrying for ever.
+    /// Counts the calls made after the process ended, since a `Drop` might retry one for ever.
     dead_calls: Arc<AtomicU32>,
 }
 
 impl SimulatedVfs {
+    /// Makes one call, unless the process has ended. It unwinds if the process seems to hang.
     #[track_caller]
     fn call<T>(
         &self,
@@ -79,7 +83,7 @@ impl SimulatedVfs {
         }
         let mut machine = self.machine.lock();
         let limit = machine.state.settings.call_limit;
-        let (result, hung) = if machine.process == self.number {
+        let (result, hung) = if machine.process == self.process {
             let result = body(&mut machine, CallSite::here());
             (result, machine.position.call > limit)
         } else {
@@ -92,6 +96,8 @@ impl SimulatedVfs {
         Ok(result?)
     }
 
+    /// Makes a sync. With simulated threads, others may run between its start and its end, and
+    /// `body` is told the position of the start.
     #[track_caller]
     fn sync(
         &self,
@@ -111,7 +117,7 @@ impl SimulatedVfs {
 impl Vfs for SimulatedVfs {
     fn open(&self, path: &Path, options: OpenOptions) -> io::Result<Box<dyn File>> {
         let fd = self.call(|machine, site| machine.open(site, path, options))?;
-        Ok(Box::new(OpenFile { process: self.clone(), fd, opened: Location::caller() }))
+        Ok(Box::new(OpenFile { vfs: self.clone(), fd, opened: Location::caller() }))
     }
 
     fn remove_file(&self, path: &Path) -> io::Result<()> {
@@ -152,38 +158,39 @@ impl Vfs for SimulatedVfs {
     }
 }
 
+/// A [`File`] on the simulated disk.
 #[derive(Debug)]
 struct OpenFile {
-    process: SimulatedVfs,
+    vfs: SimulatedVfs,
     fd: Fd,
     opened: &'static Location<'static>,
 }
 
 impl File for OpenFile {
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.process
+        self.vfs
             .call(|machine, site| machine.read(site.or_opened(self.opened), self.fd, buf, offset))
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
-        self.process
+        self.vfs
             .call(|machine, site| machine.write(site.or_opened(self.opened), self.fd, buf, offset))
     }
 
     fn len(&self) -> io::Result<u64> {
-        self.process.call(|machine, site| machine.len(site, self.fd))
+        self.vfs.call(|machine, site| machine.len(site, self.fd))
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        self.process.call(|machine, site| machine.set_len(site, self.fd, len))
+        self.vfs.call(|machine, site| machine.set_len(site, self.fd, len))
     }
 
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.process.call(|machine, site| machine.allocate(site, self.fd, offset, len))
+        self.vfs.call(|machine, site| machine.allocate(site, self.fd, offset, len))
     }
 
     fn sync_data(&self) -> io::Result<()> {
-        self.process.sync(|machine, site, began| machine.sync(site, self.fd, began))
+        self.vfs.sync(|machine, site, began| machine.sync(site, self.fd, began))
     }
 
     fn sync_all(&self) -> io::Result<()> {
@@ -191,20 +198,20 @@ impl File for OpenFile {
     }
 
     fn try_lock(&self) -> io::Result<()> {
-        self.process.call(|machine, site| machine.lock(site, self.fd, Some(Lock::Exclusive)))
+        self.vfs.call(|machine, site| machine.lock(site, self.fd, Some(Lock::Exclusive)))
     }
 
     fn try_lock_shared(&self) -> io::Result<()> {
-        self.process.call(|machine, site| machine.lock(site, self.fd, Some(Lock::Shared)))
+        self.vfs.call(|machine, site| machine.lock(site, self.fd, Some(Lock::Shared)))
     }
 
     fn unlock(&self) -> io::Result<()> {
-        self.process.call(|machine, site| machine.lock(site, self.fd, None))
+        self.vfs.call(|machine, site| machine.lock(site, self.fd, None))
     }
 }
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        self.process.machine.lock().close(self.fd);
+        self.vfs.machine.lock().close(self.fd);
     }
 }

@@ -166,6 +166,7 @@ impl Disk {
         Image { state: machine.state.clone(), round: machine.position.round }
     }
 
+    /// Ends the process and starts the next, on `state` if one is given.
     fn restart(&self, state: Option<DiskState>) {
         let mut machine = self.0.lock();
         machine.end_process();
@@ -192,7 +193,7 @@ impl Disk {
     /// Cuts the power, and loses every unsynced change.
     pub fn lose_unsynced(&self) {
         let mut state = self.snapshot().state;
-        state.settle_names(&vec![false; state.names.len()]);
+        state.land_names(&vec![false; state.names.len()]);
         for ino in std::mem::take(&mut state.unsettled) {
             state.file_mut(ino).revert();
         }

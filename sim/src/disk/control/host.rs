@@ -13,20 +13,31 @@ use crate::disk::calls::trace::CallSite;
 use crate::disk::model::state::{DiskChange, DiskState, NodeContent};
 use crate::disk::settings::DiskSettings;
 
-fn naming<T>(path: &Path, result: io::Result<T>) -> io::Result<T> {
+/// How many pages of a real file are read at once.
+const CHUNK_PAGES: u64 = 16;
+
+/// What identifies a real file, whichever of its hard links leads to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct FileId {
+    device: u64,
+    inode: u64,
+}
+
+/// Adds `path` to the message of an error.
+fn with_path<T>(path: &Path, result: io::Result<T>) -> io::Result<T> {
     result.map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", path.display())))
 }
 
-/// A durable copy of `root`.
+/// A simulated disk that holds a copy of the real directory `root`, all of it durable.
 pub(crate) fn load(root: &Path, settings: DiskSettings) -> io::Result<DiskState> {
     let machine = Machine::new(DiskState::new(settings), Choices::default(), 0);
     let mut loader = DirLoader { machine, linked: BTreeMap::new() };
     let mut dirs = vec![PathBuf::new()];
     while let Some(dir) = dirs.pop() {
-        let names = naming(&root.join(&dir), wreckon::vfs::Fs::os().list(root.join(&dir)))?;
+        let names = with_path(&root.join(&dir), wreckon::vfs::Fs::os().list(root.join(&dir)))?;
         for path in names.into_iter().map(|name| dir.join(name)) {
             let real = root.join(&path);
-            if naming(&real, loader.copy(&real, &path))? {
+            if with_path(&real, loader.copy(&real, &path))? {
                 dirs.push(path);
             }
         }
@@ -35,10 +46,11 @@ pub(crate) fn load(root: &Path, settings: DiskSettings) -> io::Result<DiskState>
     Ok(loader.machine.state)
 }
 
+/// Copies the entries of a real directory onto a simulated disk.
 struct DirLoader {
     machine: Machine,
     /// The first name of each file that has several.
-    linked: BTreeMap<(u64, u64), PathBuf>,
+    linked: BTreeMap<FileId, PathBuf>,
 }
 
 impl DirLoader {
@@ -83,7 +95,7 @@ impl DirLoader {
         while let Some(data) = platform::next_data(real, offset).filter(|&data| data < len) {
             offset = real.seek(SeekFrom::Start(offset.max(data - data % page)))?;
             chunk.clear();
-            if Read::take(&mut *real, 16 * page).read_to_end(&mut chunk)? == 0 {
+            if Read::take(&mut *real, CHUNK_PAGES * page).read_to_end(&mut chunk)? == 0 {
                 break;
             }
             for bytes in chunk.chunks(machine.state.geometry().page_len()) {
@@ -100,9 +112,9 @@ impl DirLoader {
 
 /// Writes what programs see of `state` into the empty directory `root`.
 pub(crate) fn store(state: &DiskState, root: &Path) -> io::Result<()> {
-    naming(root, fs::create_dir_all(root))?;
-    if naming(root, fs::read_dir(root))?.next().is_some() {
-        return naming(root, Err(ErrorKind::DirectoryNotEmpty.into()));
+    with_path(root, fs::create_dir_all(root))?;
+    if with_path(root, fs::read_dir(root))?.next().is_some() {
+        return with_path(root, Err(ErrorKind::DirectoryNotEmpty.into()));
     }
     let tree = state.tree();
     let mut first_names = BTreeMap::new();
@@ -124,13 +136,14 @@ pub(crate) fn store(state: &DiskState, root: &Path) -> io::Result<()> {
                 result
             }),
         };
-        naming(&real, result)?;
+        with_path(&real, result)?;
     }
-    // Last, and children first: a mode may forbid what was still to be done.
+    // Permissions are set last, and on children before their parents, because they may forbid the
+    // writes that would otherwise follow.
     for (path, ino) in tree.iter().rev() {
         let (node, real) = (state.node(*ino), root.join(path));
         if !matches!(node.content, NodeContent::Symlink(_)) {
-            naming(&real, platform::set_mode(&real, node.mode))?;
+            with_path(&real, platform::set_mode(&real, node.mode))?;
         }
     }
     Ok(())
@@ -143,8 +156,10 @@ mod platform {
     use std::path::Path;
     use std::{fs, io};
 
-    pub(crate) fn shared_identity(metadata: &fs::Metadata) -> Option<(u64, u64)> {
-        (!metadata.is_dir() && metadata.nlink() > 1).then(|| (metadata.dev(), metadata.ino()))
+    /// The identity of a file that has more than one name.
+    pub(super) fn shared_identity(metadata: &fs::Metadata) -> Option<super::FileId> {
+        (!metadata.is_dir() && metadata.nlink() > 1)
+            .then(|| super::FileId { device: metadata.dev(), inode: metadata.ino() })
     }
 
     #[expect(clippy::unnecessary_wraps, reason = "other systems have no mode")]
@@ -179,7 +194,7 @@ mod platform {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    pub(crate) fn shared_identity(_: &fs::Metadata) -> Option<(u64, u64)> {
+    pub(super) fn shared_identity(_: &fs::Metadata) -> Option<super::FileId> {
         None
     }
 

@@ -14,12 +14,14 @@ use crate::disk::faults::kinds::Faults;
 use crate::disk::model::state::DiskState;
 use crate::disk::settings::DiskSettings;
 
-/// A disk and its page cache, frozen. Taking or copying one costs what is unsynced, however much
-/// is stored. Two images are equal if a program would find the same in both.
+/// A disk and its page cache, frozen. The cost of taking or copying one depends on what is
+/// unsynced, not on how much is stored. Two images are equal if a program would find the same in
+/// both.
 #[derive(Clone)]
 pub struct Image {
     pub(crate) state: DiskState,
-    /// The round of the process that made it. Later changes must sort after the pending ones.
+    /// The round of the process that made it. A disk that boots from the image starts the next
+    /// round, so that its changes sort after those that are still pending.
     pub(crate) round: u32,
 }
 

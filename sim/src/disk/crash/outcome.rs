@@ -1,35 +1,21 @@
 //! How a process ends, and the disk that the next one finds.
 
-use std::collections::BTreeSet;
 use std::hash::Hasher;
-use std::ops::Range;
-use std::path::PathBuf;
 
+use super::flip::{FlippedBit, WrittenRanges, maybe_flip};
 use super::power_loss::{Loss, LossEffect, lose_power};
 use crate::choice::choices::Choices;
-use crate::choice::entropy::Entropy;
-use crate::choice::enumerator::Reduction;
-use crate::choice::key::{DecisionKind, Position};
+use crate::choice::key::Position;
 use crate::disk::faults::kinds::{Fault, Faults};
-use crate::disk::geometry::overlap;
-use crate::disk::model::names::Ino;
 use crate::disk::model::state::DiskState;
 
+/// How a process ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum ProcessEnding {
-    /// The process did all that it meant to. To the disk that is the same as a kill.
+    /// The process finished its work. To the disk, that is the same as a kill.
     Exit,
     Kill,
     PowerLoss,
-}
-
-/// A bit that flipped on the media.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct FlippedBit {
-    pub(crate) path: PathBuf,
-    pub(crate) ino: Ino,
-    pub(crate) offset: u64,
-    pub(crate) bit: u8,
 }
 
 /// All that happened to a disk between two processes.
@@ -40,11 +26,23 @@ pub(crate) struct Crash {
     pub(crate) flipped: Option<FlippedBit>,
 }
 
-/// The byte ranges that were written, oldest first: what flips are aimed at.
-pub(crate) type WrittenRanges = Vec<(Ino, Range<u64>)>;
+/// The numbers that stand for each [`LossEffect`] in a fingerprint. Replay files store
+/// fingerprints, so none of these may change.
+mod effect_code {
+    pub(super) const LOST: u64 = 0;
+    pub(super) const LOST_WITH_EARLIER: u64 = 1;
+    pub(super) const LENGTH_LOST: u64 = 2;
+    pub(super) const TAIL_ZEROED: u64 = 3;
+    pub(super) const GARBAGE: u64 = 4;
+    pub(super) const ENDS_AT: u64 = 5;
+    pub(super) const SHREDDED: u64 = 6;
+    pub(super) const TORN: u64 = 7;
+    pub(super) const OLD_NAME_KEPT: u64 = 8;
+}
 
 impl Crash {
-    /// Does to `state` what the end of `round` does under `faults`.
+    /// Changes `state` into what the next process finds, after the process of `round` ends in this
+    /// way. `written` is called only if a bit flips.
     pub(crate) fn apply(
         state: &mut DiskState,
         ending: ProcessEnding,
@@ -59,11 +57,12 @@ impl Crash {
         };
         let flips = faults.contains(Fault::Flip);
         let flipped =
-            flips.then(|| flip(state, Position::at(round, 0), choices, written)).flatten();
+            flips.then(|| maybe_flip(state, Position::at(round, 0), choices, written)).flatten();
         Self { ending, losses, flipped }
     }
 
-    /// The losses, without the remarks on what one left behind anyway.
+    /// The losses, without the [`LossEffect::Zeros`] entries, which only describe the result of
+    /// another loss.
     pub(crate) fn harm(&self) -> impl Iterator<Item = &Loss> {
         self.losses.iter().filter(|loss| loss.effect != LossEffect::Zeros)
     }
@@ -78,16 +77,22 @@ impl Crash {
                 .into_iter()
                 .for_each(&mut word);
             match effect {
-                LossEffect::Lost | LossEffect::Zeros => word(0),
-                LossEffect::LostWithEarlier => word(1),
-                LossEffect::LengthLost => word(2),
-                LossEffect::TailZeroed => word(3),
-                LossEffect::Garbage => word(4),
-                LossEffect::OldNameKept => word(8),
-                LossEffect::EndsAt(len) => [5, *len].into_iter().for_each(&mut word),
-                LossEffect::Shredded(bytes) => [6, bytes.start].into_iter().for_each(&mut word),
+                LossEffect::Lost | LossEffect::Zeros => word(effect_code::LOST),
+                LossEffect::LostWithEarlier => word(effect_code::LOST_WITH_EARLIER),
+                LossEffect::LengthLost => word(effect_code::LENGTH_LOST),
+                LossEffect::TailZeroed => word(effect_code::TAIL_ZEROED),
+                LossEffect::Garbage => word(effect_code::GARBAGE),
+                LossEffect::OldNameKept => word(effect_code::OLD_NAME_KEPT),
+                LossEffect::EndsAt(len) => {
+                    [effect_code::ENDS_AT, *len].into_iter().for_each(&mut word);
+                }
+                LossEffect::Shredded(bytes) => {
+                    [effect_code::SHREDDED, bytes.start].into_iter().for_each(&mut word);
+                }
                 LossEffect::Torn(lost) => {
-                    lost.iter().flat_map(|bytes| [7, bytes.start, bytes.end]).for_each(&mut word);
+                    lost.iter()
+                        .flat_map(|bytes| [effect_code::TORN, bytes.start, bytes.end])
+                        .for_each(&mut word);
                 }
             }
         }
@@ -105,64 +110,4 @@ impl Crash {
             .chain(self.losses.iter().filter_map(|loss| loss.fault))
             .chain(self.flipped.iter().map(|_| Fault::Flip))
     }
-}
-
-impl DiskState {
-    /// Flips a bit on the media. A dirty page that covers it hides it, and in time mends it.
-    pub(crate) fn flip(&mut self, ino: Ino, offset: u64, bit: u8) {
-        let geometry = self.geometry();
-        self.file_mut(ino).media.edit(geometry, &(offset..offset + 1), |byte| byte[0] ^= 1 << bit);
-    }
-}
-
-/// The parts of `ino`'s media that hold something: its writes, or else its pages.
-fn targets(state: &DiskState, ino: Ino, written: &WrittenRanges) -> Vec<Range<u64>> {
-    let (geometry, media) = (state.geometry(), &state.file(ino).media);
-    let stored =
-        |bytes: &Range<u64>| Some(overlap(bytes, &(0..media.len))).filter(|it| !it.is_empty());
-    let writes = written.iter().filter(|(other, _)| *other == ino);
-    let targets: Vec<_> = writes.filter_map(|(_, bytes)| stored(bytes)).collect();
-    if !targets.is_empty() {
-        return targets;
-    }
-    media.pages(0..u64::MAX).filter_map(|(page, _)| stored(&geometry.page_bytes(page))).collect()
-}
-
-fn flip(
-    state: &mut DiskState,
-    position: Position,
-    choices: &mut Choices,
-    written: impl Fn() -> WrittenRanges,
-) -> Option<FlippedBit> {
-    let mut files = state.files();
-    files.retain(|&(_, ino)| !state.file(ino).media.is_all_hole());
-    let count = files.len() as u64;
-    let choice = choices.ask(position.key(DecisionKind::Flip), 1 + count, |entropy| {
-        if entropy.odds(1, 3) { 1 + entropy.below(count) } else { 0 }
-    });
-    let (path, ino) = files.swap_remove(usize::try_from(choice).ok()?.checked_sub(1)?);
-    let media = &state.file(ino).media;
-    let representatives = || {
-        let targets = targets(state, ino, &written()).into_iter();
-        let bytes = targets.flat_map(|it| [it.start, it.start.midpoint(it.end), it.end - 1]);
-        let bits: BTreeSet<_> = bytes.map(|byte| byte * 8).collect();
-        Some((Some(Reduction::Flip), bits.into_iter().collect()))
-    };
-    let sample = |entropy: &mut Entropy| {
-        let writes = if entropy.odds(1, 4) { Vec::new() } else { written() };
-        let targets = targets(state, ino, &writes);
-        let target = targets.get(entropy.index(targets.len())).cloned().unwrap_or(0..1);
-        // Headers are a small part of a write and a large part of what a flip can break.
-        let len = if entropy.odds(1, 3) { 32 } else { u64::MAX }.min(target.end - target.start);
-        target.start * 8 + entropy.below(len * 8)
-    };
-    let bit = choices.ask_reduced(
-        position.key(DecisionKind::Bit),
-        media.len * 8,
-        representatives,
-        sample,
-    );
-    let (offset, bit) = (bit / 8, (bit % 8) as u8);
-    state.flip(ino, offset, bit);
-    Some(FlippedBit { path, ino, offset, bit })
 }

@@ -8,6 +8,7 @@ use super::kinds::Fault;
 #[derive(Clone, Debug)]
 pub(crate) struct CallFault {
     pub(crate) fault: Fault,
-    /// The bytes that an [`Injection`] aimed at. Otherwise the details are decisions.
+    /// The bytes that an [`Injection`](super::injection::Injection) aimed at. If there are none,
+    /// further decisions say where the fault strikes.
     pub(crate) aim: Option<Range<u64>>,
 }

@@ -7,8 +7,8 @@ use super::call_fault::CallFault;
 use super::kinds::{Fault, Faults};
 use crate::disk::call::Call;
 
-/// A fault for [`Disk::inject`](crate::disk::Disk::inject), and the calls that it strikes: by default
-/// the next one that it can.
+/// A fault for [`Disk::inject`](crate::disk::Disk::inject), and the calls that it strikes. By
+/// default it strikes the next call that it can.
 ///
 /// | Fault | Calls that it can strike | What it does, given [`bytes`](Self::bytes) |
 /// |---|---|---|
@@ -20,7 +20,8 @@ use crate::disk::call::Call;
 /// | `Flip` | reads | flips the lowest bit of the first of them, in this read only |
 /// | `Misdirect` | writes | lands at their start (by default, nowhere) |
 ///
-/// The other faults are crashes, which strike no call: see [`Disk::crash`](crate::disk::Disk::crash).
+/// The other faults are crashes, which strike no call: see
+/// [`Disk::crash`](crate::disk::Disk::crash).
 ///
 /// ```
 /// use wreckon_sim::disk::{Call, Disk, Injection};
@@ -39,7 +40,9 @@ pub struct Injection {
     fault: Fault,
     call: Option<Call>,
     path: Option<PathBuf>,
+    /// How many more matching calls to let pass before the first is struck.
     skip: u64,
+    /// How many more matching calls to strike.
     times: u64,
     bytes: Range<u64>,
 }
@@ -61,7 +64,7 @@ impl Injection {
     /// Matches only calls on this path, or on anything below it.
     #[must_use]
     pub fn path(mut self, path: impl AsRef<Path>) -> Self {
-        self.path = Some(plain(path.as_ref()));
+        self.path = Some(normalized(path.as_ref()));
         self
     }
 
@@ -101,7 +104,8 @@ impl Injection {
     ) -> Option<CallFault> {
         let fails_sync = self.fault == Fault::Eio && eligible.contains(Fault::Fsync);
         let fault = if fails_sync { Fault::Fsync } else { self.fault };
-        let under = |wanted: &PathBuf| path.is_some_and(|path| plain(path).starts_with(wanted));
+        let under =
+            |wanted: &PathBuf| path.is_some_and(|path| normalized(path).starts_with(wanted));
         let matches = eligible.contains(fault)
             && self.call.is_none_or(|wanted| wanted == call)
             && self.path.as_ref().is_none_or(under);
@@ -118,7 +122,7 @@ impl Injection {
 }
 
 /// `path` without a leading `/` or `./`.
-pub(crate) fn plain(path: &Path) -> PathBuf {
+pub(crate) fn normalized(path: &Path) -> PathBuf {
     path.components()
         .filter(|part| !matches!(part, Component::RootDir | Component::CurDir))
         .collect()

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use crate::unknown_name::UnknownName;
 
 /// A kind of fault.
-// Replay files store each kind's position here: add new ones at the end.
+// Replay files store each kind's index in this list, so add new ones at the end.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
 )]
@@ -25,7 +25,7 @@ pub enum Fault {
     Fsync,
     /// One bit flips, on the media or in a single read. At most once in a history.
     Flip,
-    /// A call fails with `EIO`, once or lastingly, perhaps after partial progress.
+    /// A call fails with `EIO`, once or until the process ends, perhaps after partial progress.
     Eio,
     /// The disk is full, perhaps in the middle of a write.
     Enospc,
@@ -88,7 +88,8 @@ impl FromStr for Fault {
 /// assert!(!(faults - Fault::Tear).contains(Fault::Tear));
 /// # Ok::<(), wreckon_sim::UnknownName>(())
 /// ```
-// No `Default`: an empty set, taken for the usual one, would let any store pass.
+// There is no `Default`, because an empty set that was mistaken for the usual one would let any
+// store pass.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(into = "Vec<Fault>", from = "Vec<Fault>")]
 pub struct Faults(u32);

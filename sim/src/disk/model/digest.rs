@@ -1,4 +1,4 @@
-//! Tells equal disks from different ones.
+//! Hashes of a disk, by which a search recognises an image that it has seen before.
 
 use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
@@ -30,7 +30,7 @@ impl DiskState {
         hasher.digest128()
     }
 
-    /// A hash of what a later crash or eviction could still take. 0 if there is nothing.
+    /// A hash of what a later crash or eviction could still take away, or 0 if nothing is unsynced.
     pub(crate) fn pending_digest(&self) -> u128 {
         if !self.has_unsynced() {
             return 0;
@@ -39,12 +39,12 @@ impl DiskState {
         self.names.hash(&mut hasher);
         for &ino in &self.unsettled {
             let file = self.file(ino);
-            (ino, file.media.len, file.error_untold).hash(&mut hasher);
+            (ino, file.media.len, file.error_unreported).hash(&mut hasher);
             file.media.pages(0..u64::MAX).for_each(|page| page.hash(&mut hasher));
             file.unwritten(0..u64::MAX).for_each(|page| page.hash(&mut hasher));
             for edit in &file.pending {
                 (edit.position, &edit.range, edit.len_after).hash(&mut hasher);
-                edit.pieces.iter().for_each(|piece| (piece.offset, &piece.bytes).hash(&mut hasher));
+                edit.runs.iter().for_each(|run| (run.offset, &run.bytes).hash(&mut hasher));
             }
         }
         hasher.digest128()

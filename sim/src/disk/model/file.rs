@@ -24,13 +24,14 @@ impl SectorRun {
     }
 }
 
-/// A change to a file's contents or length: a write, or with no pieces a resize.
+/// A change to a file's contents or length. It is a write, or a resize if it has no `runs`.
 #[derive(Clone, Debug)]
 pub(crate) struct FileEdit {
     pub(crate) position: Position,
     /// The bytes that the caller wrote.
     pub(crate) range: Range<u64>,
-    pub(crate) pieces: SmallVec<[SectorRun; 1]>,
+    /// The sectors that the write changed, one run for each page.
+    pub(crate) runs: SmallVec<[SectorRun; 1]>,
     pub(crate) len_before: u64,
     pub(crate) len_after: u64,
 }
@@ -41,6 +42,7 @@ impl FileEdit {
     }
 }
 
+/// A page in the cache that differs from the media.
 #[derive(Clone, Debug)]
 struct CachedPage {
     page: Page,
@@ -48,21 +50,25 @@ struct CachedPage {
     dirtied: Option<Position>,
 }
 
-/// The cache holds only pages that differ from the media, so a copy costs what is pending.
+/// A regular file. Its cache holds only the pages that differ from the media, so the cost of
+/// copying it depends on what is pending and not on its size.
 #[derive(Clone, Debug)]
 pub(crate) struct FileState {
     pub(crate) media: Media,
+    /// The edits that have not landed, oldest first.
     pub(crate) pending: Vec<Arc<FileEdit>>,
     cache: BTreeMap<u64, CachedPage>,
+    /// The length that programs see.
     len: u64,
-    /// An unsynced truncation hides the media's bytes from here on.
+    /// An unsynced truncation hides the media's bytes from this offset on.
     hidden_from: u64,
     /// Space up to here was reserved by `allocate`.
     pub(crate) reserved: u64,
-    /// How many syncs have failed. A handle that has been told of fewer gets an error.
+    /// How many syncs have failed. A handle to which fewer have been reported gets an error from
+    /// its next sync.
     pub(crate) errors: u32,
-    /// Whether nobody has been told of the last.
-    pub(crate) error_untold: bool,
+    /// Whether the last failed sync has yet to be reported to any handle.
+    pub(crate) error_unreported: bool,
 }
 
 impl FileState {
@@ -76,7 +82,7 @@ impl FileState {
             hidden_from: u64::MAX,
             reserved: 0,
             errors: 0,
-            error_untold: false,
+            error_unreported: false,
         }
     }
 
@@ -100,7 +106,7 @@ impl FileState {
 
     fn fill(&self, geometry: Geometry, buf: &mut [u8], offset: u64) {
         let bytes = offset..offset + buf.len() as u64;
-        let mut stored = self.media.walker();
+        let mut stored = self.media.cursor();
         for number in geometry.pages(&bytes) {
             let page = geometry.page_bytes(number);
             let wanted = overlap(&bytes, &page);
@@ -149,11 +155,12 @@ impl FileState {
         offset: u64,
     ) -> FileEdit {
         let range = offset..offset + data.len() as u64;
-        let piece = |number| {
+        let run = |number| {
             let page = geometry.page_bytes(number);
             let written = overlap(&range, &page);
             let sectors = geometry.sectors(&written);
-            // Dirtiness goes by page, so this write takes along what a failed sync left behind.
+            // A page is dirty or clean as a whole, so this write also makes pending the bytes of
+            // the page that a failed sync left unwritten.
             let span = if self.is_unwritten(number) {
                 page
             } else {
@@ -168,18 +175,12 @@ impl FileState {
             SectorRun { offset: span.start, bytes }
         };
         let pages = geometry.pages(&range);
-        let pieces = if pages.end - pages.start == 1 {
-            SmallVec::from_buf([piece(pages.start)])
+        let runs = if pages.end - pages.start == 1 {
+            SmallVec::from_buf([run(pages.start)])
         } else {
-            pages.map(piece).collect()
+            pages.map(run).collect()
         };
-        FileEdit {
-            position,
-            pieces,
-            len_before: self.len,
-            len_after: self.len.max(range.end),
-            range,
-        }
+        FileEdit { position, runs, len_before: self.len, len_after: self.len.max(range.end), range }
     }
 
     /// Describes a change of length without making it.
@@ -187,25 +188,26 @@ impl FileState {
         FileEdit {
             position,
             range: len..len,
-            pieces: SmallVec::new(),
+            runs: SmallVec::new(),
             len_before: self.len,
             len_after: len,
         }
     }
 
+    /// Puts `edit` in the cache, and adds it to the pending edits.
     #[inline]
     pub(crate) fn apply(&mut self, geometry: Geometry, edit: &Arc<FileEdit>) {
-        for piece in &edit.pieces {
-            let number = geometry.page_of(piece.offset);
-            let page = if piece.bytes.len() == geometry.page_len() {
-                piece.bytes.clone()
+        for run in &edit.runs {
+            let number = geometry.page_of(run.offset);
+            let page = if run.bytes.len() == geometry.page_len() {
+                run.bytes.clone()
             } else {
                 let mut page = match self.cache.remove(&number) {
                     Some(cached) => cached.page,
                     None => self.copy_of(geometry, &geometry.page_bytes(number)),
                 };
-                let within = relative(&piece.range(), geometry.page_bytes(number).start);
-                page.make_mut()[within].copy_from_slice(&piece.bytes);
+                let within = relative(&run.range(), geometry.page_bytes(number).start);
+                page.make_mut()[within].copy_from_slice(&run.bytes);
                 page
             };
             self.cache.insert(number, CachedPage { page, dirtied: Some(edit.position) });
@@ -229,8 +231,8 @@ impl FileState {
             if edit.shrinks() {
                 self.media.cut(geometry, edit.len_after);
             }
-            for piece in &edit.pieces {
-                self.media.put(geometry, piece.offset, &piece.bytes, &piece.range());
+            for run in &edit.runs {
+                self.media.put(geometry, run.offset, &run.bytes, &run.range());
             }
             self.media.len = edit.len_after;
         }
@@ -241,7 +243,7 @@ impl FileState {
         }
         let cuts = self.pending.iter().filter(|edit| edit.shrinks());
         self.hidden_from = cuts.map(|edit| edit.len_after).min().unwrap_or(u64::MAX);
-        self.error_untold = false;
+        self.error_unreported = false;
     }
 
     /// Makes `pages` durable, with as much of the length as it takes to read them. A pending
@@ -251,19 +253,19 @@ impl FileState {
             self.sync(geometry, cut.position);
         }
         let len = self.len.min(pages.end.saturating_mul(geometry.page()));
-        let due = |piece: &SectorRun| pages.contains(&geometry.page_of(piece.offset));
+        let due = |run: &SectorRun| pages.contains(&geometry.page_of(run.offset));
         for edit in &mut self.pending {
-            if edit.len_before < len || edit.pieces.iter().any(due) {
-                for piece in edit.pieces.iter().filter(|piece| due(piece)) {
-                    self.media.put(geometry, piece.offset, &piece.bytes, &piece.range());
+            if edit.len_before < len || edit.runs.iter().any(due) {
+                for run in edit.runs.iter().filter(|run| due(run)) {
+                    self.media.put(geometry, run.offset, &run.bytes, &run.range());
                 }
                 let edit = Arc::make_mut(edit);
-                edit.pieces.retain(|piece| !due(piece));
+                edit.runs.retain(|run| !due(run));
                 edit.len_before = edit.len_before.max(len);
                 edit.len_after = edit.len_after.max(len);
             }
         }
-        self.pending.retain(|edit| !edit.pieces.is_empty() || edit.len_after > edit.len_before);
+        self.pending.retain(|edit| !edit.runs.is_empty() || edit.len_after > edit.len_before);
         self.media.len = self.media.len.max(len);
         self.cache.retain(|number, cached| !pages.contains(number) || cached.dirtied.is_none());
     }
@@ -276,11 +278,10 @@ impl FileState {
     }
 
     /// Marks the sorted `pages` clean without writing them.
-    pub(crate) fn abandon(&mut self, geometry: Geometry, pages: &[u64]) {
-        let failed =
-            |piece: &SectorRun| pages.binary_search(&geometry.page_of(piece.offset)).is_ok();
-        for edit in self.pending.iter_mut().filter(|edit| edit.pieces.iter().any(failed)) {
-            Arc::make_mut(edit).pieces.retain(|piece| !failed(piece));
+    pub(crate) fn mark_clean_unwritten(&mut self, geometry: Geometry, pages: &[u64]) {
+        let failed = |run: &SectorRun| pages.binary_search(&geometry.page_of(run.offset)).is_ok();
+        for edit in self.pending.iter_mut().filter(|edit| edit.runs.iter().any(failed)) {
+            Arc::make_mut(edit).runs.retain(|run| !failed(run));
         }
         for number in pages {
             self.cache.entry(*number).and_modify(|cached| cached.dirtied = None);
@@ -292,6 +293,7 @@ impl FileState {
         *self = Self { errors: self.errors, ..Self::new(self.media.clone()) };
     }
 
+    /// Whether a failed sync marked `page` clean without writing it.
     #[inline]
     fn is_unwritten(&self, page: u64) -> bool {
         self.errors > 0 && self.cache.get(&page).is_some_and(|cached| cached.dirtied.is_none())
@@ -303,12 +305,14 @@ impl FileState {
         clean.map(|(&number, _)| number)
     }
 
+    /// Drops `page` from the cache if it is clean but unwritten, so that reads see the media again.
     pub(crate) fn evict(&mut self, page: u64) {
         if self.is_unwritten(page) {
             self.cache.remove(&page);
         }
     }
 
+    /// Whether the media holds `page`, and no unsynced truncation hides it.
     fn is_stored(&self, geometry: Geometry, page: u64) -> bool {
         geometry.page_bytes(page).start < self.hidden_from && self.media.page(page).is_some()
     }

@@ -10,23 +10,24 @@ use smallvec::{SmallVec, smallvec};
 
 use super::names::{DirEntry, Ino};
 use super::state::{DiskState, NodeContent};
-use crate::disk::calls::errno::Errno;
+use crate::disk::errno::Errno;
 
 const NAME_MAX: usize = 255;
 const PATH_MAX: usize = 4096;
 
-/// The bytes of a path that can be handed to a kernel at all.
+/// The bytes of `path`. A path that contains a nul is refused, as it cannot be passed to a kernel.
 pub(crate) fn without_nul(path: &Path) -> Result<&[u8], Errno> {
     Some(path.as_os_str().as_encoded_bytes()).filter(|it| !it.contains(&0)).ok_or(Errno::Invalid)
 }
 
-/// Where a path leads.
+/// A path whose directories have been looked up. Its last component may or may not exist.
 #[derive(Debug)]
 pub(crate) struct ResolvedPath<'a> {
     /// The directories from the root to the one that holds `name`.
     pub(crate) dirs: SmallVec<[Ino; 4]>,
     /// The last component. `None` if that is `.`, `..` or the root.
     pub(crate) name: Option<&'a OsStr>,
+    /// What the path names, if that exists.
     pub(crate) ino: Option<Ino>,
     /// Whether the path ends with a slash.
     pub(crate) wants_dir: bool,
@@ -41,7 +42,8 @@ impl ResolvedPath<'_> {
         Some(DirEntry { dir: self.dir(), name: self.name?.into() })
     }
 
-    /// What the last component names. Linux minds its length only now, after the rest of the path.
+    /// What the last component names. Linux checks that name's length only at this point, after it
+    /// has resolved the rest of the path.
     pub(crate) fn look_up(&self) -> Result<Option<Ino>, Errno> {
         let too_long = self.name.is_some_and(|name| name.len() > NAME_MAX);
         if too_long { Err(Errno::NameTooLong) } else { Ok(self.ino) }
@@ -61,7 +63,7 @@ impl ResolvedPath<'_> {
 
 impl DiskState {
     /// Resolves all of `path` but its last component, which may be missing.
-    pub(crate) fn place<'a>(&self, path: &'a Path) -> Result<ResolvedPath<'a>, Errno> {
+    pub(crate) fn resolve<'a>(&self, path: &'a Path) -> Result<ResolvedPath<'a>, Errno> {
         let bytes = without_nul(path)?;
         match bytes.len() {
             0 => return Err(Errno::NotFound),
@@ -70,37 +72,38 @@ impl DiskState {
         }
         let wants_dir = bytes.ends_with(b"/");
         let root = Ino::ROOT;
-        let mut place =
+        let mut resolved =
             ResolvedPath { dirs: smallvec![root], name: None, ino: Some(root), wants_dir };
         for component in path.components() {
-            place.enter(self)?;
+            resolved.enter(self)?;
             match component {
                 Component::Normal(name) => {
-                    place.name = Some(name);
-                    place.ino = self.entries(place.dir()).and_then(|dir| dir.get(name)).copied();
+                    resolved.name = Some(name);
+                    resolved.ino =
+                        self.entries(resolved.dir()).and_then(|dir| dir.get(name)).copied();
                 }
-                Component::ParentDir if place.dirs.len() > 1 => {
-                    place.dirs.pop();
-                    place.ino = Some(place.dir());
+                Component::ParentDir if resolved.dirs.len() > 1 => {
+                    resolved.dirs.pop();
+                    resolved.ino = Some(resolved.dir());
                 }
                 _ => {}
             }
         }
-        // `components` hides a last `.`, which makes what is before it a directory to pass through.
+        // `components` drops a final `.`, but it matters: the name before it must be a directory.
         if bytes.rsplit(|&byte| byte == b'/').find(|part| !part.is_empty()) == Some(b".") {
-            place.enter(self)?;
+            resolved.enter(self)?;
         }
-        Ok(place)
+        Ok(resolved)
     }
 
-    /// What `place` names, which must exist.
-    pub(crate) fn existing(&self, place: &ResolvedPath<'_>) -> Result<Ino, Errno> {
-        let ino = place.look_up()?.ok_or(Errno::NotFound)?;
-        if place.wants_dir && !self.node(ino).is_dir() { Err(Errno::NotDir) } else { Ok(ino) }
+    /// What `resolved` names, which must exist.
+    pub(crate) fn existing(&self, resolved: &ResolvedPath<'_>) -> Result<Ino, Errno> {
+        let ino = resolved.look_up()?.ok_or(Errno::NotFound)?;
+        if resolved.wants_dir && !self.node(ino).is_dir() { Err(Errno::NotDir) } else { Ok(ino) }
     }
 
     pub(crate) fn find(&self, path: &Path) -> Result<Ino, Errno> {
-        self.existing(&self.place(path)?)
+        self.existing(&self.resolve(path)?)
     }
 
     /// The regular file at `path`.
@@ -108,6 +111,7 @@ impl DiskState {
         self.regular(self.find(path)?)
     }
 
+    /// `ino` if it is a regular file, and otherwise the error for opening it as one.
     pub(crate) fn regular(&self, ino: Ino) -> Result<Ino, Errno> {
         match self.node(ino).content {
             NodeContent::File(_) => Ok(ino),

@@ -7,19 +7,22 @@ use rpds::RedBlackTreeMapSync;
 use super::page::Page;
 use crate::disk::geometry::{Geometry, overlap, relative};
 
-/// How many neighbouring pages share a node of the tree, which spares it most of its work.
-const LEAF: u64 = 16;
+/// How many neighbouring pages share one leaf of the tree. Grouping them saves most searches.
+const LEAF_PAGES: u64 = 16;
 
-type Leaf = [Option<Page>; 16];
+/// Neighbouring pages of a file. `None` is a hole.
+#[expect(clippy::cast_possible_truncation, reason = "a small constant")]
+type Leaf = [Option<Page>; LEAF_PAGES as usize];
 
+/// The index of `page` within its leaf.
 const fn slot(page: u64) -> usize {
-    (page % LEAF) as usize
+    (page % LEAF_PAGES) as usize
 }
 
 /// A sparse file that costs nothing to copy. Bytes past its length are zero.
 #[derive(Clone, Debug)]
 pub(crate) struct Media {
-    /// None is empty.
+    /// Every leaf holds at least one page.
     leaves: RedBlackTreeMapSync<u64, Leaf>,
     pub(crate) len: u64,
 }
@@ -30,24 +33,26 @@ impl Media {
     }
 
     pub(crate) fn page(&self, number: u64) -> Option<&Page> {
-        self.walker()(number)
+        self.cursor()(number)
     }
 
-    /// [`page`](Self::page), for neighbours: it searches the tree once for each leaf.
-    pub(crate) fn walker<'a>(&'a self) -> impl FnMut(u64) -> Option<&'a Page> {
-        let mut last = (u64::MAX, None);
+    /// A function like [`page`](Self::page) that is faster for neighbouring pages, because it
+    /// remembers the last leaf that it found.
+    pub(crate) fn cursor<'a>(&'a self) -> impl FnMut(u64) -> Option<&'a Page> {
+        let (mut leaf_number, mut leaf) = (u64::MAX, None);
         move |number| {
-            if last.0 != number / LEAF {
-                last = (number / LEAF, self.leaves.get(&(number / LEAF)));
+            if leaf_number != number / LEAF_PAGES {
+                leaf_number = number / LEAF_PAGES;
+                leaf = self.leaves.get(&leaf_number);
             }
-            last.1?[slot(number)].as_ref()
+            leaf?[slot(number)].as_ref()
         }
     }
 
     /// The pages among `numbers` that are not holes.
     pub(crate) fn pages(&self, numbers: Range<u64>) -> impl Iterator<Item = (u64, &Page)> {
-        let leaves = self.leaves.range(numbers.start / LEAF..=numbers.end / LEAF);
-        let slots = leaves.flat_map(|(leaf, pages)| (leaf * LEAF..).zip(pages));
+        let leaves = self.leaves.range(numbers.start / LEAF_PAGES..=numbers.end / LEAF_PAGES);
+        let slots = leaves.flat_map(|(leaf, pages)| (leaf * LEAF_PAGES..).zip(pages));
         slots
             .filter(move |(number, _)| numbers.contains(number))
             .filter_map(|(number, page)| Some((number, page.as_ref()?)))
@@ -59,12 +64,12 @@ impl Media {
 
     #[inline]
     fn with_slot(&mut self, number: u64, change: impl FnOnce(&mut Option<Page>)) {
-        if let Some(leaf) = self.leaves.get_mut(&(number / LEAF)) {
+        if let Some(leaf) = self.leaves.get_mut(&(number / LEAF_PAGES)) {
             change(&mut leaf[slot(number)]);
         } else {
             let mut leaf = Leaf::default();
             change(&mut leaf[slot(number)]);
-            self.leaves.insert_mut(number / LEAF, leaf);
+            self.leaves.insert_mut(number / LEAF_PAGES, leaf);
         }
     }
 
@@ -110,13 +115,14 @@ impl Media {
         }
     }
 
-    /// Discards every byte from `offset` on. The length is the caller's to set.
+    /// Discards every byte from `offset` on. The caller must set the length.
     pub(crate) fn cut(&mut self, geometry: Geometry, offset: u64) {
         let first = offset.div_ceil(geometry.page());
         while let Some((&last, pages)) =
-            self.leaves.last().filter(|&(&last, _)| last >= first / LEAF)
+            self.leaves.last().filter(|&(&last, _)| last >= first / LEAF_PAGES)
         {
-            let (kept, gone) = pages.split_at(if last == first / LEAF { slot(first) } else { 0 });
+            let (kept, gone) =
+                pages.split_at(if last == first / LEAF_PAGES { slot(first) } else { 0 });
             if kept.iter().all(Option::is_none) {
                 self.leaves.remove_mut(&last);
                 continue;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::choice::key::Position;
 use crate::disk::profile::Profile;
 
-/// A file, directory or symbolic link, whatever its names.
+/// An inode number. It identifies a file, directory or symbolic link, whatever its names are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Ino(pub(crate) u32);
 
@@ -28,6 +28,7 @@ pub(crate) struct NameChange {
     pub(crate) position: Position,
     pub(crate) ino: Ino,
     pub(crate) is_dir: bool,
+    /// Whether the change brings `ino` into being.
     pub(crate) creates: bool,
     pub(crate) from: Option<DirEntry>,
     pub(crate) to: Option<DirEntry>,
@@ -35,18 +36,20 @@ pub(crate) struct NameChange {
     pub(crate) replaced: Option<Ino>,
     /// For a rename, the directories on the way to `to`.
     pub(crate) ancestors: Vec<Ino>,
-    /// Whether it is the removal that ends a rename [in two halves](Self::halves).
-    pub(crate) trails: bool,
+    /// Whether it is the removal of the old name, in a rename that lands [in two
+    /// halves](Self::halves).
+    pub(crate) is_second_half: bool,
 }
 
-/// Something that one change makes and a later one relies on.
+/// Something that one change provides and a later one requires. The later change cannot land unless
+/// the earlier one does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum NameDependency<'a> {
     /// Changes to one name land in order.
     DirEntry(&'a DirEntry),
     /// A rename into a directory that does not exist would lose the file, and rename is atomic.
     Reachable(Ino),
-    /// A directory goes only after what was in it.
+    /// A directory's removal lands only after the removal of its entries.
     Within(Ino),
     /// Directory moves land in order, or the tree could close into a loop.
     DirMove,
@@ -65,14 +68,16 @@ impl NameChange {
         self.from.as_ref().zip(self.to.as_ref()).is_some_and(|(from, to)| from.dir != to.dir)
     }
 
-    /// The new name and the removal of the old, if they can land apart.
+    /// Splits a rename into the creation of the new name and the removal of the old one, if the
+    /// profile lets those land separately.
     pub(crate) fn halves(&self, profile: Profile) -> Option<[Self; 2]> {
         (profile.splits_moves() && self.crosses_directories() && !self.is_dir).then(|| {
-            let removal = Self { to: None, replaced: None, trails: true, ..self.clone() };
+            let removal = Self { to: None, replaced: None, is_second_half: true, ..self.clone() };
             [Self { from: None, ..self.clone() }, removal]
         })
     }
 
+    /// The dependencies that a change both requires of earlier changes and provides to later ones.
     fn shared_dependencies(&self, profile: Profile) -> impl Iterator<Item = NameDependency<'_>> {
         let moves_dir = self.is_dir && self.from.is_some() && self.to.is_some();
         self.entries()

@@ -1,11 +1,12 @@
-//! Shared bytes of at most a page, and the reuse of their memory.
+//! Reference-counted buffers of up to one page, and a pool that reuses their memory.
 
 use std::cell::RefCell;
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::sync::Arc;
 
-/// The size that is worth keeping: that of the default page, which allocators serve slowly.
+/// Only buffers of this size are pooled. It is the default page size, which allocators serve
+/// slowly.
 const POOLED_LEN: usize = 4096;
 /// How many free pages a thread keeps.
 const POOLED_MAX: usize = 512;
@@ -14,18 +15,20 @@ thread_local! {
     static POOL: RefCell<Vec<Arc<[u8]>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// `copy_from_slice`, in pieces too short for `rep movsb`. On AMD processors that instruction is
-/// many times slower where the target lies just past the source, modulo 4096, as some pages will.
+/// Does what `copy_from_slice` does, in chunks too short for `memcpy` to use `rep movsb`. On AMD
+/// processors that instruction is many times slower when the target lies just past the source,
+/// modulo 4096, as some pages will.
 #[inline]
 pub(crate) fn copy(target: &mut [u8], source: &[u8]) {
-    const PIECE: usize = 2048;
+    const CHUNK: usize = 2048;
     assert_eq!(target.len(), source.len());
-    for (target, source) in target.chunks_mut(PIECE).zip(source.chunks(PIECE)) {
+    for (target, source) in target.chunks_mut(CHUNK).zip(source.chunks(CHUNK)) {
         target.copy_from_slice(source);
     }
 }
 
-/// Bytes that every cache, trace and image with the same contents shares. Empty only in `drop`.
+/// Bytes that caches, traces and images share until one of them changes its copy. The option is
+/// `None` only during `drop`, which moves the buffer to the pool.
 #[derive(Clone, Debug)]
 pub(crate) struct Page(Option<Arc<[u8]>>);
 

@@ -1,4 +1,4 @@
-//! Everything on a disk and in its cache, and the changes that move it on.
+//! Everything on a disk and in its cache, and the changes that calls make to it.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -24,6 +24,7 @@ pub(crate) struct LiveAndDurable<T> {
     pub(crate) durable: T,
 }
 
+/// Selects one half of a [`LiveAndDurable`].
 #[derive(Clone, Copy, Debug)]
 enum NameView {
     Live,
@@ -39,6 +40,7 @@ impl<T> LiveAndDurable<T> {
     }
 }
 
+/// What an inode holds.
 #[derive(Clone, Debug)]
 pub(crate) enum NodeContent {
     File(FileState),
@@ -54,11 +56,13 @@ pub(crate) enum NodeKind {
     Symlink(Arc<Path>),
 }
 
+/// An inode.
 #[derive(Clone, Debug)]
 pub(crate) struct Node {
     pub(crate) content: NodeContent,
     /// Permission bits. They are carried along for real programs, and never lost or enforced.
     pub(crate) mode: u32,
+    /// How many directory entries name it.
     pub(crate) links: LiveAndDurable<u32>,
 }
 
@@ -85,12 +89,15 @@ impl Node {
 pub(crate) enum DiskChange {
     /// Makes the node [`DiskState::next_ino`], with a name or without.
     Create(NodeKind, Option<Arc<NameChange>>),
+    /// Links, unlinks or renames.
     Name(Arc<NameChange>),
+    /// Writes to a file or resizes it.
     Edit(Ino, Arc<FileEdit>),
     /// Reserves space up to an offset, perhaps growing the file.
     Reserve(Ino, u64, Option<Arc<FileEdit>>),
+    /// Sets the permission bits.
     Mode(Ino, u32),
-    /// Makes durable what a file or directory had pending at a spot.
+    /// Makes durable what a file or directory had pending at the position where the sync began.
     Sync(Ino, Position),
     /// Makes these pages of a file durable, as `msync` and a write with `O_DSYNC` do.
     #[allow(dead_code, reason = "only traced programs need it")]
@@ -101,7 +108,8 @@ pub(crate) enum DiskChange {
     Evict(Ino, u64),
 }
 
-/// A disk and its page cache. A copy costs what is pending, not what is stored.
+/// A disk and its page cache. The cost of copying it depends on what is pending, and not on how
+/// much is stored.
 #[derive(Clone, Debug)]
 pub(crate) struct DiskState {
     pub(crate) settings: DiskSettings,
@@ -195,7 +203,7 @@ impl DiskState {
                 }
             }
             DiskChange::Name(change) => {
-                self.rename(NameView::Live, change);
+                self.apply_name_change(NameView::Live, change);
                 match change.halves(self.settings.profile) {
                     Some(halves) => self.names.extend(halves.map(Arc::new)),
                     None => self.names.push(change.clone()),
@@ -220,16 +228,17 @@ impl DiskState {
                 self.change_file(*ino, |file| {
                     match behaviour {
                         FailedSync::Reverts => file.revert(),
-                        _ => file.abandon(geometry, pages),
+                        _ => file.mark_clean_unwritten(geometry, pages),
                     }
                     file.errors += 1;
-                    file.error_untold = behaviour == FailedSync::ReportsLate;
+                    file.error_unreported = behaviour == FailedSync::ReportsLate;
                 });
             }
             DiskChange::Evict(ino, page) => self.change_file(*ino, |file| file.evict(*page)),
         }
     }
 
+    /// Changes a file, and keeps the set of unsettled files up to date.
     fn change_file(&mut self, ino: Ino, change: impl FnOnce(&mut FileState)) {
         let file = self.file_mut(ino);
         let was_settled = file.is_settled();
@@ -256,7 +265,7 @@ impl DiskState {
         });
         for (change, covered) in std::mem::take(&mut self.names).into_iter().zip(covered) {
             if covered {
-                self.rename(NameView::Durable, &change);
+                self.apply_name_change(NameView::Durable, &change);
             } else {
                 self.names.push(change);
             }
@@ -269,14 +278,14 @@ impl DiskState {
         for ino in self.unsettled.clone() {
             self.sync(ino, end);
         }
-        self.settle_names(&vec![true; self.names.len()]);
+        self.land_names(&vec![true; self.names.len()]);
     }
 
-    /// Lands the marked directory changes and forgets the others.
-    pub(crate) fn settle_names(&mut self, lands: &[bool]) {
+    /// Lands the pending directory changes that are marked in `lands`, and undoes the others.
+    pub(crate) fn land_names(&mut self, lands: &[bool]) {
         let changes = std::mem::take(&mut self.names);
         for (change, _) in changes.iter().zip(lands).filter(|&(_, &lands)| lands) {
-            self.rename(NameView::Durable, change);
+            self.apply_name_change(NameView::Durable, change);
         }
         for (change, _) in changes.iter().zip(lands).filter(|&(_, &lands)| !lands) {
             let dirs = change.entries().map(|entry| entry.dir);
@@ -290,7 +299,7 @@ impl DiskState {
         }
     }
 
-    fn rename(&mut self, view: NameView, change: &NameChange) {
+    fn apply_name_change(&mut self, view: NameView, change: &NameChange) {
         if let Some(entry) = &change.from {
             self.set_entry(view, entry, None);
         }

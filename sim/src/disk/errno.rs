@@ -10,7 +10,7 @@ macro_rules! errnos {
             $($errno,)*
             /// The handle belongs to a process that has crashed.
             Dead,
-            /// The simulator's own limit on the bytes written.
+            /// The process has written more than the simulator's limit, which is this many bytes.
             WriteLimit(u64),
         }
 
