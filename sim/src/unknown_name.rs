@@ -12,7 +12,8 @@ pub struct UnknownName {
 }
 
 impl UnknownName {
-    /// The one of `all` that prints as `name`.
+    /// The item of `all` that prints as `name`, ignoring case and surrounding spaces. `what` says
+    /// what kind of thing the items are, for the error.
     pub(crate) fn find<T: fmt::Display>(
         what: &'static str,
         name: &str,

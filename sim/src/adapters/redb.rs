@@ -42,7 +42,7 @@ impl From<Box<dyn File>> for Backend {
     }
 }
 
-/// Refuses any range but the whole file, which makes redb fall back on locking that.
+/// Refuses any range but the whole file, which makes redb fall back to locking the whole file.
 fn whole_file(start: Bound<u64>, end: Bound<u64>) -> Result<(), BackendError> {
     match (start, end) {
         (Bound::Unbounded | Bound::Included(0), Bound::Unbounded) => Ok(()),
@@ -50,6 +50,7 @@ fn whole_file(start: Bound<u64>, end: Bound<u64>) -> Result<(), BackendError> {
     }
 }
 
+/// Whether an attempt to lock succeeded. That someone else holds the lock is not an error.
 fn acquired(attempt: io::Result<()>) -> Result<bool, BackendError> {
     match attempt {
         Ok(()) => Ok(true),
@@ -76,7 +77,8 @@ impl StorageBackend for Backend {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        // Reports go by source line, so the header's writes get their own.
+        // A report names a call by its source line, so writes of the header get a line of their
+        // own.
         if offset == 0 {
             return Ok(self.0.write_all_at(data, 0)?);
         }

@@ -13,28 +13,37 @@ use super::seed::Seed;
 pub(crate) struct Choices {
     seed: Seed,
     entropy: Entropy,
-    /// A script, and the last layer that it answers for.
-    script: Option<(Arc<DecisionScript>, DecisionLayer)>,
+    script: Option<FollowedScript>,
     enumerator: Option<Enumerator>,
+    /// The non-zero decisions of the current history, in the order in which they were made.
     made: Vec<(DecisionKey, u64)>,
+}
+
+/// A script that answers the decisions of every layer up to and including `last_layer`.
+#[derive(Debug)]
+struct FollowedScript {
+    script: Arc<DecisionScript>,
+    last_layer: DecisionLayer,
 }
 
 /// A point from which several histories continue. See [`Choices::next_branch`].
 #[derive(Debug)]
 pub(crate) struct BranchPoint {
+    /// How many decisions had been made before this point.
     made: usize,
+    /// How many branches have been started.
     taken: u32,
     branches: Branches,
 }
 
+/// The branches that a [`BranchPoint`] has.
 #[derive(Debug)]
 enum Branches {
+    /// This many, each of which is sampled.
     Count(u32),
-    /// Every combination of the digits from `depth` on, each with the same entropy.
-    All {
-        depth: usize,
-        entropy: Entropy,
-    },
+    /// One for each combination of the enumerator's decisions from `depth` on. Each starts with the
+    /// same entropy.
+    All { depth: usize, entropy: Entropy },
 }
 
 impl BranchPoint {
@@ -42,7 +51,7 @@ impl BranchPoint {
         matches!(self.branches, Branches::Count(0))
     }
 
-    /// Whether an odometer makes its branches.
+    /// Whether an enumerator makes its branches.
     pub(crate) fn is_enumerated(&self) -> bool {
         matches!(self.branches, Branches::All { .. })
     }
@@ -58,16 +67,25 @@ impl Choices {
     }
 
     pub(crate) fn scripted(script: Arc<DecisionScript>) -> Self {
-        Self { seed: script.seed, script: Some((script, DecisionLayer::Image)), ..Self::default() }
+        Self {
+            seed: script.seed,
+            script: Some(FollowedScript { script, last_layer: DecisionLayer::Image }),
+            ..Self::default()
+        }
     }
 
     /// Follows `script` up to and including `layer`, and samples the later layers anew.
     pub(crate) fn pinned(script: Arc<DecisionScript>, layer: DecisionLayer, attempt: u64) -> Self {
         let (seed, entropy) = (script.seed, Entropy::seeded(attempt));
-        Self { seed, entropy, script: Some((script, layer)), ..Self::default() }
+        Self {
+            seed,
+            entropy,
+            script: Some(FollowedScript { script, last_layer: layer }),
+            ..Self::default()
+        }
     }
 
-    /// Lets `odometer` answer the decisions that it covers.
+    /// Lets `enumerator` answer the decisions that it covers.
     pub(crate) fn enumerating(mut self, enumerator: Enumerator) -> Self {
         self.enumerator = Some(enumerator);
         self
@@ -79,14 +97,14 @@ impl Choices {
 
     /// Whether a script answers everything.
     pub(crate) fn is_scripted(&self) -> bool {
-        self.saved(DecisionKind::Lose).is_some()
+        self.script_for(DecisionKind::Lose).is_some()
     }
 
     pub(crate) fn enumerator(&self) -> Option<&Enumerator> {
         self.enumerator.as_ref()
     }
 
-    /// For a sampler's own parameters, which are no decisions and are not saved.
+    /// Randomness for a sampler's own parameters, which are not decisions and are not saved.
     pub(crate) fn entropy(&mut self) -> &mut Entropy {
         &mut self.entropy
     }
@@ -96,9 +114,10 @@ impl Choices {
         DecisionScript::new(self.seed, self.made.iter().copied())
     }
 
-    fn saved(&self, kind: DecisionKind) -> Option<&DecisionScript> {
-        let (script, last) = self.script.as_ref()?;
-        (kind.layer() <= *last).then_some(script)
+    /// The script, if there is one that answers decisions of this kind.
+    fn script_for(&self, kind: DecisionKind) -> Option<&DecisionScript> {
+        let FollowedScript { script, last_layer } = self.script.as_ref()?;
+        (kind.layer() <= *last_layer).then_some(script)
     }
 
     fn record(&mut self, key: DecisionKey, value: u64) -> u64 {
@@ -108,7 +127,7 @@ impl Choices {
         value
     }
 
-    /// A decision in `0..bound`.
+    /// A decision in `0..bound`. `sample` is called only if no script or enumerator answers it.
     pub(crate) fn ask(
         &mut self,
         key: DecisionKey,
@@ -127,7 +146,8 @@ impl Choices {
         self.ask(key, 2, |entropy| sample(entropy).into()) == 1
     }
 
-    /// A decision with too many values to visit. An odometer takes only `representatives`.
+    /// A decision with too many values to visit them all. An enumerator tries only the
+    /// `representatives`.
     pub(crate) fn ask_reduced(
         &mut self,
         key: DecisionKey,
@@ -138,7 +158,7 @@ impl Choices {
         if bound <= 1 {
             return 0;
         }
-        let value = if let Some(script) = self.saved(key.kind) {
+        let value = if let Some(script) = self.script_for(key.kind) {
             script.get(key)
         } else if let Some(enumerator) = self.enumerator.as_mut().filter(|it| it.covers(key)) {
             enumerator.next_value(key, bound, representatives(), &self.made)
@@ -148,14 +168,15 @@ impl Choices {
         self.record(key, value.min(bound - 1))
     }
 
-    /// The first step after `step` that may be more than nothing. A script knows which that is.
+    /// The next step after `step` that may do something. With a script, this skips the steps that a
+    /// shrinker has removed.
     pub(crate) fn next_step(&self, round: u32, step: u32) -> Option<u32> {
         let next = Position::at(round, step.checked_add(1)?);
-        let Some(script) = self.saved(DecisionKind::Step) else { return Some(next.step) };
+        let Some(script) = self.script_for(DecisionKind::Step) else { return Some(next.step) };
         Some(script.find(next, DecisionKind::Step)?.position.step)
     }
 
-    /// Picks one of the sorted `keys`, which share a round and a stream, or none.
+    /// Picks one of the sorted `keys`, which share a round and a kind, or none.
     ///
     /// The choice is saved under the key itself and not as an index, so it still means the same
     /// place when a shrinker has removed the work before it.
@@ -165,7 +186,7 @@ impl Choices {
         sample: impl FnOnce(&mut Entropy) -> Option<usize>,
     ) -> Option<usize> {
         let first = *keys.first()?;
-        let index = if let Some(script) = self.saved(first.kind) {
+        let index = if let Some(script) = self.script_for(first.kind) {
             let wanted = script.find(Position::at(first.position.round, 0), first.kind)?;
             keys.partition_point(|key| *key <= wanted).saturating_sub(1)
         } else if let Some(enumerator) = self.enumerator.as_mut().filter(|it| it.covers(first)) {
@@ -178,8 +199,9 @@ impl Choices {
         Some(index)
     }
 
-    /// Starts a fork over the decisions that follow, the first of which is in `round`. A seed
-    /// gives it `wanted` branches, an odometer all that there are, and the other sources one.
+    /// Makes a branch point for the decisions that follow, the first of which is in `round`. With a
+    /// seed it has `wanted` branches, with an enumerator as many as there are combinations, and
+    /// otherwise at most one.
     pub(crate) fn fork(&self, round: u32, wanted: u32) -> BranchPoint {
         let branches = match &self.enumerator {
             Some(enumerator) if enumerator.covers_round(round) => {
@@ -210,9 +232,9 @@ impl Choices {
 /// Which branch of a [`BranchPoint`] is being taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Branch {
-    /// This index of so many sampled branches.
+    /// A sampled branch: its index, and how many there are.
     Of(u32, u32),
-    /// One of an odometer's.
+    /// One of an enumerator's branches.
     Enumerated,
 }
 
@@ -254,14 +276,14 @@ mod tests {
     }
 
     #[test]
-    fn the_odometer_visits_each_combination_once() {
+    fn the_enumerator_visits_each_combination_once() {
         let seen = combinations(Enumerator::new(1));
         assert_eq!(seen.len(), 27);
         assert!(seen.is_sorted_by(|a, b| a < b));
     }
 
     #[test]
-    fn a_bounded_odometer_makes_one_thing_go_wrong_at_a_time() {
+    fn a_bounded_enumerator_makes_one_thing_go_wrong_at_a_time() {
         assert_eq!(combinations(Enumerator::new(1).losses_at_most(1)).len(), 1 + 3 * 2);
     }
 }

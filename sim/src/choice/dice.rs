@@ -16,7 +16,7 @@ pub struct Dice<'a> {
 }
 
 impl<'a> Dice<'a> {
-    /// `drawn` counts the draws made at `spot`.
+    /// `drawn` counts the draws made at `position`.
     pub(crate) fn new(choices: &'a mut Choices, position: Position, drawn: &'a mut u64) -> Self {
         Self { choices, position, drawn }
     }
@@ -61,7 +61,8 @@ impl<'a> Dice<'a> {
                 .take_while(|&weight| left.checked_sub(weight).map(|rest| left = rest).is_some());
             passed.count() as u64
         });
-        // A shrinker lowers draws blindly, and must not reach a case that has no weight.
+        // A shrinker lowers draws without knowing what they mean, and must not reach a case whose
+        // weight is 0.
         let index = usize::try_from(index).unwrap_or(0);
         let possible = |&index: &usize| weights[index] > 0;
         (index..weights.len()).chain(0..index).find(possible).unwrap_or(0)

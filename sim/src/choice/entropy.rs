@@ -23,7 +23,8 @@ impl Odds {
     }
 }
 
-/// Raw randomness. Where there is none left, every draw gives 0 or `false`.
+/// Raw randomness, from a seed or from a fuzzer's input. If there is none, or it has run out, every
+/// draw gives 0 or `false`.
 #[derive(Clone, Debug, Default)]
 pub(crate) enum Entropy {
     #[default]
@@ -69,7 +70,8 @@ impl Entropy {
         usize::try_from(self.below(len as u64)).unwrap_or(0)
     }
 
-    /// True `times` in `out_of`.
+    /// True with a probability of `times` in `out_of`. The high draws are the true ones, so that a
+    /// draw of 0 means that nothing goes wrong.
     pub(crate) fn odds(&mut self, times: u64, out_of: u64) -> bool {
         times > 0 && self.below(out_of) + times >= out_of
     }
@@ -104,8 +106,10 @@ impl Entropy {
 /// zeros, and salts that collide would accuse a sound engine.
 pub(crate) fn seeded_bytes(seed: Seed, position: Position, part: u64, buf: &mut [u8]) {
     let mut key = [0; 32];
-    let place = u64::from(position.round) << 32 | u64::from(position.step);
-    for (bytes, word) in key.chunks_exact_mut(8).zip([seed.0, place, position.call.into(), part]) {
+    let round_and_step = u64::from(position.round) << 32 | u64::from(position.step);
+    for (bytes, word) in
+        key.chunks_exact_mut(8).zip([seed.0, round_and_step, position.call.into(), part])
+    {
         bytes.copy_from_slice(&word.to_le_bytes());
     }
     ChaCha8Rng::from_seed(key).fill_bytes(buf);

@@ -2,9 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::key::{DecisionKey, DecisionKind, DecisionLayer};
+use super::key::{DecisionKey, DecisionKind, DecisionLayer, tear};
 
-/// A way in which an exhaustive search visits less than everything.
+/// How many calls may fail in one enumerated history.
+const CALL_FAULTS_MAX: usize = 1;
+
+/// A way in which an exhaustive search visits less than everything. Reports list those that
+/// applied, in the words of [`describe`](Self::describe).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Reduction {
     Length,
@@ -16,10 +20,12 @@ pub(crate) enum Reduction {
     FewLosses,
 }
 
-/// The values of a decision that an odometer visits, and what is given up by leaving out the rest.
+/// The values of a decision that an enumerator tries, after the [`Reduction`] that leaving out the
+/// others amounts to, if it amounts to one.
 pub(crate) type Representatives = (Option<Reduction>, Vec<u64>);
 
 impl Reduction {
+    /// This reduction, unless the values tried are `complete` and so nothing was left out.
     pub(crate) fn unless(self, complete: bool) -> Option<Self> {
         (!complete).then_some(self)
     }
@@ -42,19 +48,25 @@ impl Reduction {
     }
 }
 
+/// One decision that is being enumerated: the value that it has now, and how many it can have.
 #[derive(Clone, Copy, Debug)]
 struct EnumeratedDecision {
     value: u64,
     bound: u64,
 }
 
-/// Counts through the faults, crashes and images of the first rounds. The workload is not its to
-/// decide. A digit is added when a decision is first asked, so later digits may depend on earlier.
+/// Tries every combination of call faults, crashes and images in the first rounds. It does not
+/// decide the workload.
+///
+/// It counts as one counts with digits: the last decision goes through its values, and then the one
+/// before it moves on by one. A decision joins the list when it is first asked, so which decisions
+/// exist may depend on the earlier answers.
 #[derive(Debug)]
 pub(crate) struct Enumerator {
     rounds: u32,
     losses_max: usize,
-    digits: Vec<EnumeratedDecision>,
+    decisions: Vec<EnumeratedDecision>,
+    /// The index of the decision that will be asked next.
     next: usize,
     reductions: BTreeSet<Reduction>,
 }
@@ -62,7 +74,7 @@ pub(crate) struct Enumerator {
 impl Enumerator {
     pub(crate) fn new(rounds: u32) -> Self {
         let reductions = BTreeSet::new();
-        Self { rounds, losses_max: usize::MAX, digits: Vec::new(), next: 0, reductions }
+        Self { rounds, losses_max: usize::MAX, decisions: Vec::new(), next: 0, reductions }
     }
 
     /// Visits only the images in which at most `count` changes went wrong, and in which a torn
@@ -85,11 +97,13 @@ impl Enumerator {
         key.kind.layer() != DecisionLayer::Workload && self.covers_round(key.position.round)
     }
 
+    /// How many decisions it has answered in the current history.
     pub(super) fn depth(&self) -> usize {
         self.next
     }
 
-    /// The current value of the next digit.
+    /// Answers the next decision. `made` holds the history's decisions so far, and the answer is 0
+    /// if they already have as many faults as are allowed.
     pub(super) fn next_value(
         &mut self,
         key: DecisionKey,
@@ -100,7 +114,7 @@ impl Enumerator {
         if key.kind.is_fault() {
             let layer = key.kind.layer();
             let (max, reduction) = match layer {
-                DecisionLayer::Call => (1, Reduction::OneCallFault),
+                DecisionLayer::Call => (CALL_FAULTS_MAX, Reduction::OneCallFault),
                 _ => (self.losses_max, Reduction::FewLosses),
             };
             let alike =
@@ -111,33 +125,34 @@ impl Enumerator {
             }
         }
         if self.losses_max != usize::MAX && key.kind == DecisionKind::Tear {
-            return self.digit(2);
+            // Only `tear::NONE` and `tear::PREFIX` are tried.
+            return self.next_decision(tear::PREFIX + 1);
         }
-        let Some((reduction, values)) = representatives else { return self.digit(bound) };
+        let Some((reduction, values)) = representatives else { return self.next_decision(bound) };
         self.reductions.extend(reduction);
-        let index = usize::try_from(self.digit(values.len() as u64)).unwrap_or(0);
+        let index = usize::try_from(self.next_decision(values.len() as u64)).unwrap_or(0);
         values.get(index).copied().unwrap_or(0)
     }
 
-    fn digit(&mut self, bound: u64) -> u64 {
-        if self.next == self.digits.len() {
-            self.digits.push(EnumeratedDecision { value: 0, bound });
+    fn next_decision(&mut self, bound: u64) -> u64 {
+        if self.next == self.decisions.len() {
+            self.decisions.push(EnumeratedDecision { value: 0, bound });
         }
         self.next += 1;
-        self.digits[self.next - 1].value
+        self.decisions[self.next - 1].value
     }
 
-    /// Moves to the next combination of the digits from `depth` on. False after the last.
+    /// Moves to the next combination of the decisions from `depth` on. It is false after the last.
     pub(super) fn advance(&mut self, depth: usize) -> bool {
-        self.digits.truncate(self.next.max(depth));
+        self.decisions.truncate(self.next.max(depth));
         self.next = depth;
-        while self.digits.len() > depth {
-            let last = self.digits.len() - 1;
-            self.digits[last].value += 1;
-            if self.digits[last].value < self.digits[last].bound {
+        while self.decisions.len() > depth {
+            let last = self.decisions.len() - 1;
+            self.decisions[last].value += 1;
+            if self.decisions[last].value < self.decisions[last].bound {
                 return true;
             }
-            self.digits.pop();
+            self.decisions.pop();
         }
         false
     }

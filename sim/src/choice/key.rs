@@ -1,41 +1,45 @@
-//! Where a decision is filed.
+//! The keys that identify decisions, and the kinds of decision.
 
-/// A place in a history: the process, its workload step, and the call within that step.
+/// A place in a history: the round, which is one process, then the step of its workload, then the
+/// call within that step.
 ///
-/// Counting anew in each step is what lets a shrinker remove one step and leave the decisions of
-/// all the others meaning what they did. Spots sort in the order in which they happened.
+/// Calls are counted anew in each step, so a shrinker can remove one step without changing the keys
+/// of any other step's decisions. Positions sort in the order in which they happened.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Position {
-    /// From 1. Round 0 holds what is decided before anything runs.
+    /// Rounds count from 1. Round 0 holds what is decided before anything runs.
     pub(crate) round: u32,
     pub(crate) step: u32,
     pub(crate) call: u32,
 }
 
 impl Position {
+    /// The start of a step, before its first call.
     pub(crate) const fn at(round: u32, step: u32) -> Self {
         Self { round, step, call: 0 }
     }
 
+    /// The key of the only decision of this kind at this position.
     pub(crate) const fn key(self, kind: DecisionKind) -> DecisionKey {
         self.part(kind, 0)
     }
 
+    /// The key of one of several decisions of this kind at this position.
     pub(crate) const fn part(self, kind: DecisionKind, part: u64) -> DecisionKey {
         DecisionKey { position: self, kind, part }
     }
 }
 
-/// The name of one decision.
+/// Identifies one decision.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct DecisionKey {
     pub(crate) position: Position,
     pub(crate) kind: DecisionKind,
-    /// Tells apart several decisions of one kind at one spot, such as the sectors of a write.
+    /// Tells apart several decisions of one kind at one position, such as the sectors of a write.
     pub(crate) part: u64,
 }
 
-/// Groups of streams, in the order in which they shape a round.
+/// Groups of decision kinds, in the order in which they shape a round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum DecisionLayer {
     /// What the program does.
@@ -49,7 +53,7 @@ pub(crate) enum DecisionLayer {
 }
 
 macro_rules! decision_kinds {
-    ($($(#[$doc:meta])* $kind:ident $name:literal $layer:ident $primary:literal,)*) => {
+    ($($(#[$doc:meta])* $kind:ident $name:literal $layer:ident $is_fault:literal,)*) => {
         /// A kind of decision. Replay files store the names, so none may change its meaning.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub(crate) enum DecisionKind { $($(#[$doc])* $kind,)* }
@@ -69,12 +73,13 @@ macro_rules! decision_kinds {
 
             /// Whether a non-zero answer is a fault in itself, and not the detail of one.
             pub(crate) const fn is_fault(self) -> bool {
-                match self { $(Self::$kind => $primary,)* }
+                match self { $(Self::$kind => $is_fault,)* }
             }
         }
     };
 }
 
+// Each row has the kind, its name in replay files, its layer, and whether it is a fault in itself.
 decision_kinds! {
     /// Whether the fault kind numbered `part` is on in this run.
     FaultEnabled "swarm" Workload false,
@@ -89,44 +94,51 @@ decision_kinds! {
     /// Which thread runs next.
     Switch "switch" Workload false,
 
+    /// Whether a sync fails.
     Fsync "fsync" Call true,
     /// Whether a failed sync still wrote the dirty page that is `part`th from the last.
     PageWritten "spare" Call false,
     /// Whether the `part`th clean but unwritten page that a call touches has left the cache.
     Evict "evict" Call false,
-    /// 1 for once, 2 for lastingly.
+    /// Whether a call fails with `EIO`: 1 for this call only, 2 for every later call of its kind
+    /// too.
     Eio "eio" Call true,
-    /// 1 for once, 2 for lastingly.
+    /// Whether the disk is full: 1 for this call only, 2 for the rest of the process.
     Enospc "enospc" Call true,
+    /// Whether a read or a write stops early.
     Short "short" Call true,
+    /// Whether a read returns one wrong bit.
     ReadFlip "misread" Call true,
+    /// Whether a write goes to the wrong offset.
     Misdirect "misdirect" Call true,
+    /// Whether a sync succeeds without doing anything.
     Lie "lie" Call true,
     /// How far a faulty call got, or which bit or sector it hit.
     Amount "amount" Call false,
 
     /// The call after which the process ends.
     Crash "crash" Crash false,
-    /// Whether the power fails as it does.
+    /// Whether the power fails when the process ends.
     PowerLoss "power-loss" Crash false,
 
     /// Whether a change is lost whole.
     Lose "lose" Image true,
-    /// 1 for a write that lands up to some sector, 2 for any subset of its sectors.
+    /// How a write tears, as one of the values in [`tear`]. For a lost truncation, whether it still
+    /// zeroes the rest of its last page.
     Tear "tear" Image true,
     /// How many sectors of a torn write land.
     Prefix "prefix" Image false,
     /// Whether the write's sector `part` is lost.
     Sector "sector" Image false,
-    /// 1 for a write whose growth is lost, 1 + n for one that grows its file by n bytes only.
+    /// How far a write grows its file, as one of the values in [`length`].
     Length "length" Image true,
     /// Whether what did not land of a grown file is garbage and not zeros.
     Garbage "garbage" Image false,
-    /// 1 + the write's sector that ends as garbage.
+    /// Which sector of a write ends as garbage, counting from 1.
     Shred "shred" Image true,
-    /// 1 + the file, in order of path, that has a bit flipped.
+    /// Which file has a bit flipped, counting from 1 in order of path.
     Flip "flip" Image true,
-    /// Which bit.
+    /// Which bit of that file flips.
     Bit "bit" Image false,
 }
 

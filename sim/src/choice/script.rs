@@ -8,7 +8,7 @@ use super::seed::Seed;
 /// The non-zero decisions of one history. Any other decision is 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct DecisionScript {
-    /// Salts and garbage derive from it.
+    /// The seed from which salts and garbage are derived, since those are not decisions.
     pub(crate) seed: Seed,
     decisions: BTreeMap<DecisionKey, u64>,
 }
@@ -30,8 +30,9 @@ impl DecisionScript {
         self.decisions.len()
     }
 
-    /// The first decision of `stream` in the rest of a round.
+    /// The first decision of this kind at or after `from`, in the same round.
     pub(crate) fn find(&self, from: Position, kind: DecisionKind) -> Option<DecisionKey> {
+        // `FaultEnabled` is the kind that sorts first.
         let (round, later) =
             (from.round, self.decisions.range(from.key(DecisionKind::FaultEnabled)..));
         let keys = later.map(|(&key, _)| key);

@@ -1,9 +1,9 @@
-//! A log of records in one file: the body that most specimens share.
+//! A log of records in one file. More specimens use this protocol than any other.
 
 use wreckon::vfs::{File, Fs};
 
 use super::frame::{CRC, Checksum, Frame, HEADER, Value, corrupt, open_or_create};
-use super::{Bug, Variant};
+use super::variant::{Bug, Variant};
 use crate::choice::dice::Dice;
 use crate::crash_test::CrashTest;
 use crate::oracle::subject::{Ack, Result, Subject};
@@ -11,8 +11,12 @@ use crate::oracle::subject::{Ack, Result, Subject};
 const SECTOR: usize = 512;
 const MAGIC: &[u8] = b"a log of the zoo";
 /// How far ahead of its records a preallocated log is grown.
-const ROOM: u64 = 4096;
+const PREALLOCATED_BYTES: u64 = 4096;
 
+/// The lengths of values: well within a sector, a little over one, and about three.
+const VALUE_LENGTHS: [usize; 3] = [100, 700, 1500];
+
+/// A weak checksum, which cannot tell a sector of `0xFF` from one of zeros.
 const ROTATE_AND_ADD: Checksum = |seed, header, payload| {
     let bytes = header.iter().chain(payload);
     bytes.fold(seed, |sum, &byte| sum.rotate_left(1).wrapping_add(byte.into()))
@@ -23,20 +27,25 @@ pub(super) struct FlatLog(Variant);
 
 #[derive(Debug)]
 pub(super) enum Op {
+    /// Appends and syncs.
     Commit(Value),
     /// Appends without a sync.
     Append(Value),
 }
 
+/// An open log.
 #[derive(Debug)]
 pub(super) struct Store {
     file: Box<dyn File>,
     end: u64,
-    /// This opening's salt, and the checksum of the last record.
+    /// Random for each opening of a chained log, so that its records differ from older ones.
     salt: u32,
+    /// In a chained log, the checksum of the last record, which seeds that of the next.
     chain: u32,
     values: Vec<Value>,
+    /// Whether recovery found bytes after the last sound record.
     cut_tail: bool,
+    /// Whether the last operation failed.
     failed: bool,
 }
 
@@ -49,17 +58,18 @@ impl FlatLog {
         if self.0.has_bug(Bug::WeakChecksum) { ROTATE_AND_ADD } else { CRC }
     }
 
-    /// Whether what is behind the last record is written over, and not cut off.
+    /// Whether the bytes after the last record are overwritten, instead of being cut off.
     fn reuses_space(&self) -> bool {
         self.0.bug == Bug::StaleRecords
     }
 
+    /// Whether each record's checksum depends on the record before it.
     fn is_chained(&self) -> bool {
         self.reuses_space() && !self.0.has_bug(Bug::StaleRecords)
     }
 
-    /// Whether it tells damage from a tear. It then syncs each record before it writes the next, so
-    /// that a sound record shows all before it to have been whole.
+    /// Whether the log claims to tell damage from a torn write. It then syncs each record before it
+    /// writes the next, so a sound record proves that all earlier ones were once whole.
     fn detects_damage(&self) -> bool {
         matches!(self.0.bug, Bug::TearAsDamage | Bug::DamageAsTear)
     }
@@ -108,12 +118,13 @@ impl FlatLog {
         }
     }
 
-    /// Makes the records that were found durable, and whatever follows them dead.
-    fn secure(&self, store: &mut Store, bytes: &[u8], end: usize) -> Result {
+    /// Makes the recovered records durable, and gets rid of whatever follows them.
+    fn finish_recovery(&self, store: &mut Store, bytes: &[u8], end: usize) -> Result {
         if self.0.has_bug(Bug::AppendAfterTear) {
             store.end = bytes.len() as u64;
         } else if store.cut_tail && !self.reuses_space() {
-            // A byte is left, so that the cut is still reported if this recovery crashes.
+            // A log that detects damage leaves one byte of the tail, so that the next recovery
+            // still reports the cut if this one crashes.
             store.file.set_len(store.end + u64::from(self.detects_damage()))?;
         }
         // After a failed sync, the cache can hold pages that no later sync will write.
@@ -133,7 +144,7 @@ impl FlatLog {
         bytes.resize(self.padded(bytes.len()), 0);
         let end = store.end + bytes.len() as u64;
         if self.0.bug == Bug::TearAsDamage && store.file.len()? < end {
-            store.file.set_len(end + ROOM)?;
+            store.file.set_len(end + PREALLOCATED_BYTES)?;
         }
         store.file.write_all_at(&bytes, store.end)?;
         store.end = end;
@@ -157,7 +168,7 @@ impl Subject for FlatLog {
 
     fn generate(&self, dice: &mut Dice<'_>, _: &Vec<Value>) -> Op {
         let lengths: &[usize] =
-            if self.reuses_space() { &[SECTOR - HEADER] } else { &[100, 700, 1500] };
+            if self.reuses_space() { &[SECTOR - HEADER] } else { &VALUE_LENGTHS };
         let value = Value::draw(dice, lengths);
         if self.detects_damage() || dice.one_in(2) { Op::Commit(value) } else { Op::Append(value) }
     }
@@ -194,8 +205,8 @@ impl Subject for FlatLog {
         let (salt, cut_tail) = (u32::from_le_bytes(salt), end < bytes.len());
         let mut store =
             Store { file, end: end as u64, salt, chain, values, cut_tail, failed: false };
-        // Even an empty log may be so only in the cache.
-        self.secure(&mut store, &bytes, end)?;
+        // This is needed even if the log is empty, since it may be empty only in the cache.
+        self.finish_recovery(&mut store, &bytes, end)?;
         fs.sync_dir(".")?;
         Ok(store)
     }

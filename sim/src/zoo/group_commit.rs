@@ -5,7 +5,7 @@ use std::sync::Arc;
 use wreckon::vfs::File;
 
 use super::frame::read_if_there;
-use super::{Bug, Variant};
+use super::variant::{Bug, Variant};
 use crate::crash_test::CrashTest;
 use crate::oracle::closures::{Aftermath, Run};
 use crate::oracle::subject::Result;
@@ -13,15 +13,22 @@ use crate::threads::sync::{Condvar, Mutex, MutexGuard};
 use crate::threads::thread;
 
 const RECORD: usize = 64;
+/// How many threads a run may have.
+const WRITER_COUNTS: [u8; 3] = [2, 3, 4];
 
+/// What the committing threads share.
 #[derive(Debug, Default)]
 struct State {
+    /// Where the next record goes.
     end: u64,
+    /// The log is synced up to this offset.
     durable: u64,
+    /// Whether one thread, the leader, is syncing for all.
     syncing: bool,
     failed: bool,
 }
 
+/// The log. `synced` wakes the threads that wait for the leader's sync.
 struct Log {
     variant: Variant,
     file: Box<dyn File>,
@@ -38,8 +45,8 @@ impl Log {
         let mut state = self.lock()?;
         self.file.write_all_at(&[id; RECORD], state.end)?;
         state.end += RECORD as u64;
-        let mine = state.end;
-        while state.durable < mine {
+        let own_end = state.end;
+        while state.durable < own_end {
             if state.failed {
                 return Err("a sync failed".into());
             } else if state.syncing {
@@ -73,7 +80,7 @@ pub(super) fn test(variant: Variant) -> CrashTest {
             let (log, run) = (log.clone(), run.clone());
             thread::spawn(move || log.commit(id).map(|()| run.ack(id)))
         };
-        let writers: Vec<_> = (1..=run.dice(|dice| dice.pick(&[2, 3, 4]))).map(start).collect();
+        let writers: Vec<_> = (1..=run.dice(|dice| dice.pick(&WRITER_COUNTS))).map(start).collect();
         let results: Vec<_> = writers.into_iter().map(thread::JoinHandle::join).collect();
         results.into_iter().try_for_each(|result| result.map_err(|_| "a thread panicked")?)
     };

@@ -3,7 +3,7 @@
 use wreckon::vfs::{File, Fs};
 
 use super::frame::{Frame, Value, corrupt, open_or_create};
-use super::{Bug, Variant};
+use super::variant::{Bug, Variant};
 use crate::choice::dice::Dice;
 use crate::crash_test::CrashTest;
 use crate::oracle::subject::{Ack, Result, Subject};
@@ -22,12 +22,19 @@ impl GrowingFile {
 #[derive(Debug)]
 pub(super) struct AddPages(u32);
 
+/// The open file, and how many pages it has after its header.
+#[derive(Debug)]
+pub(super) struct Store {
+    file: Box<dyn File>,
+    pages: u32,
+}
+
 fn length_for(pages: u32) -> u64 {
     (1 + u64::from(pages)) * PAGE
 }
 
 impl Subject for GrowingFile {
-    type Store = (Box<dyn File>, u32);
+    type Store = Store;
     type Op = AddPages;
     type Model = u32;
 
@@ -39,7 +46,7 @@ impl Subject for GrowingFile {
         *pages += op.0;
     }
 
-    fn open(&self, fs: &Fs) -> Result<Self::Store> {
+    fn open(&self, fs: &Fs) -> Result<Store> {
         let file = open_or_create(fs, "db")?;
         let bytes = file.read_all()?;
         let pages = Frame::decode_plain(&bytes).map_or(0, |header| header.tag);
@@ -48,10 +55,10 @@ impl Subject for GrowingFile {
         }
         file.sync_data()?;
         fs.sync_dir(".")?;
-        Ok((file, pages))
+        Ok(Store { file, pages })
     }
 
-    fn apply(&self, (file, pages): &mut Self::Store, op: &AddPages) -> Result<Ack> {
+    fn apply(&self, Store { file, pages }: &mut Store, op: &AddPages) -> Result<Ack> {
         *pages += op.0;
         file.set_len(length_for(*pages))?;
         if !self.0.has_bug(Bug::LengthLags) {
@@ -62,7 +69,7 @@ impl Subject for GrowingFile {
         Ok(Ack::Durable)
     }
 
-    fn read(&self, (_, pages): &mut Self::Store) -> Result<u32> {
+    fn read(&self, Store { pages, .. }: &mut Store) -> Result<u32> {
         Ok(*pages)
     }
 }

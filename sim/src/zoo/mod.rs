@@ -1,8 +1,23 @@
 //! Small protocols that are known to be broken, each with a twin that differs only in the fix.
 //!
-//! They keep the search honest in both directions: it must catch every specimen and clear every
-//! twin. They use only the public API, and nothing in the search knows of them.
+//! Each [`Specimen`] is one kind of crash bug, such as a rename without a sync. Together they test
+//! the search in both directions: it must find the bug in every specimen, and must pass every twin.
+//! They use only the public API, and nothing in the search knows about them. [`Scores`] runs them
+//! all, and is what `wreckon zoo` prints.
+//!
+//! ```
+//! use wreckon_sim::{Verdict, zoo};
+//!
+//! let specimen = zoo::specimens().iter().find(|it| it.name() == "rename-unsynced").unwrap();
+//! assert_eq!(specimen.broken().seeds(20).run().verdict, Verdict::Violation);
+//! assert_eq!(specimen.fixed().seeds(20).run().verdict, Verdict::Pass);
+//! ```
 
+// Each protocol has a file, and serves one or more specimens by asking its `Variant` whether to
+// make each mistake. To add a specimen, add a `Bug` in variant.rs and a row in catalog.rs, and
+// make the mistake in a protocol.
+
+mod catalog;
 mod flat_log;
 mod frame;
 #[cfg(feature = "threads")]
@@ -13,159 +28,7 @@ mod replaced_file;
 mod score;
 mod segmented_log;
 mod undo_journal;
+mod variant;
 
-use std::fmt;
-
+pub use catalog::{Specimen, specimens};
 pub use score::{Score, Scores};
-
-use crate::crash_test::CrashTest;
-use crate::disk::faults::kinds::{Fault, Faults};
-use flat_log::FlatLog;
-use growing_file::GrowingFile;
-use page_store::PageStore;
-use replaced_file::ReplacedFile;
-use segmented_log::SegmentedLog;
-use undo_journal::UndoJournal;
-
-/// Which specimen a protocol is playing, and whether it has the bug.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Variant {
-    bug: Bug,
-    broken: bool,
-}
-
-impl Variant {
-    /// Whether to make the mistake of `kind`.
-    fn has_bug(self, bug: Bug) -> bool {
-        self.broken && self.bug == bug
-    }
-}
-
-impl fmt::Debug for Variant {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.broken { "broken" } else { "fixed" })
-    }
-}
-
-/// One kind of crash bug.
-#[derive(Clone, Copy, Debug)]
-pub struct Specimen {
-    bug: Bug,
-    name: &'static str,
-    mistake: &'static str,
-    needs: Faults,
-    build: fn(Variant) -> CrashTest,
-}
-
-macro_rules! specimens {
-    ($($(#[$only:meta])* $bug:ident $name:literal [$($fault:ident),*] $build:expr, $mistake:literal;)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        enum Bug { $($(#[$only])* $bug,)* }
-
-        const SPECIMENS: &[Specimen] = &[$($(#[$only])* Specimen {
-            bug: Bug::$bug,
-            name: $name,
-            mistake: $mistake,
-            needs: Faults::of(&[$(Fault::$fault),*]),
-            build: $build,
-        },)*];
-    };
-}
-
-specimens! {
-    RenameUnsynced "rename-unsynced" [Drop] ReplacedFile::test,
-        "Renames a temporary file into place without syncing it";
-    NoDirSync "no-dir-sync" [Drop] SegmentedLog::test,
-        "Syncs a new segment, but not its directory";
-    UnlinkAsCommit "unlink-as-commit" [Drop] UndoJournal::test,
-        "Commits by removing the journal, and does not sync the directory";
-    WriteThrough "write-through" [Kill] PageStore::test,
-        "Writes pages to the main file before the commit record, and can only redo";
-    UncheckedHeader "unchecked-header" [Flip] PageStore::test,
-        "Checksums a frame's page, but not its type or page number";
-    WeakChecksum "weak-checksum" [Tear] FlatLog::test,
-        "Uses a rotate-and-add checksum, which cannot tell a sector of FF from zeros";
-    AppendAfterTear "append-after-tear" [Tear] FlatLog::test,
-        "Appends behind a torn record, where recovery never looks";
-    AdoptedFrames "adopted-frames" [Kill] PageStore::test,
-        "Leaves uncommitted frames for the next commit to adopt";
-    StaleRecords "stale-records" [Drop] FlatLog::test,
-        "Overwrites a log that has no salt or chain, so old records line up behind new ones";
-    HeadInPlace "head-in-place" [Kill] SegmentedLog::test,
-        "Rewrites the head marker in place, and takes a bad one for segment 0";
-    CheckpointFirst "checkpoint-first" [Drop] PageStore::test,
-        "Checkpoints frames that were never synced";
-    ResetFirst "reset-first" [Drop] PageStore::test,
-        "Resets the WAL before the main file is synced";
-    RolloverHole "rollover-hole" [Drop] SegmentedLog::test,
-        "Starts a new segment before the old one is synced";
-    LengthLags "length-lags" [Drop] GrowingFile::test,
-        "Grows a file and writes a header that relies on it, under one sync";
-    TornCreate "torn-create" [Tear] FlatLog::test,
-        "Writes the first header in place, so half of one makes every open fail";
-    TearAsDamage "tear-as-damage" [Tear] FlatLog::test,
-        "Takes a torn record before preallocated zeros for corruption";
-    DamageAsTear "damage-as-tear" [Flip] FlatLog::test,
-        "Takes damage in the middle of the log for its end";
-    FsyncRetry "fsync-retry" [Fsync] FlatLog::test,
-        "Retries a failed fsync, and believes it";
-    TrustsCleanCache "trusts-clean-cache" [Fsync, Kill, Drop] FlatLog::test,
-        "Restarts after a failed fsync, and builds on pages that were never written";
-    TrustsDirtyCache "trusts-dirty-cache" [Kill, Drop] FlatLog::test,
-        "Serves what it recovered from unsynced pages";
-    FragmentThenAppend "fragment-then-append" [Enospc] FlatLog::test,
-        "Keeps appending after a write that failed halfway";
-    ReadErrorAsEnd "read-error-as-end" [Eio] FlatLog::test,
-        "Takes a read error for the end of the log";
-    SharedSector "shared-sector" [Shred] FlatLog::test,
-        "Rewrites a sector that holds acknowledged records";
-    #[cfg(feature = "threads")]
-    GroupCommitRace "group-commit-race" [Drop] group_commit::test,
-        "Counts records appended during a sync as durable";
-    #[cfg(feature = "threads")]
-    StuckLeader "stuck-leader" [Fsync] group_commit::test,
-        "Does not wake its followers when a group sync fails";
-}
-
-/// Every specimen. The two that have threads need the feature `threads`.
-#[must_use]
-pub fn specimens() -> &'static [Specimen] {
-    SPECIMENS
-}
-
-impl Specimen {
-    /// Its name, such as `fsync-retry`.
-    #[must_use]
-    pub fn name(&self) -> &'static str {
-        self.name
-    }
-
-    /// What it does wrong.
-    #[must_use]
-    pub fn mistake(&self) -> &'static str {
-        self.mistake
-    }
-
-    /// The faults that are enough to show the bug. It claims to survive these and
-    /// [`Faults::CRASHES`].
-    #[must_use]
-    pub fn needs(&self) -> Faults {
-        self.needs
-    }
-
-    fn test(&self, broken: bool) -> CrashTest {
-        let name = format!("zoo/{}{}", self.name, if broken { "" } else { "+fixed" });
-        let test = (self.build)(Variant { bug: self.bug, broken });
-        test.named(name).faults(Faults::CRASHES | self.needs)
-    }
-
-    /// The test of the specimen, named `zoo/NAME`.
-    pub fn broken(&self) -> CrashTest {
-        self.test(true)
-    }
-
-    /// The test of its twin, named `zoo/NAME+fixed`.
-    pub fn fixed(&self) -> CrashTest {
-        self.test(false)
-    }
-}

@@ -3,19 +3,25 @@
 use wreckon::vfs::{File, Fs};
 
 use super::frame::{CRC, Checksum, Frame, Value, corrupt, open_or_create};
-use super::{Bug, Variant};
+use super::variant::{Bug, Variant};
 use crate::choice::dice::Dice;
 use crate::crash_test::CrashTest;
 use crate::oracle::subject::{Ack, Result, Subject};
 
 const PAGES: usize = 3;
+/// A page is longer than a sector, so that it can tear.
 const PAGE: usize = 600;
+const CHECKSUM_SEED: u32 = 1;
+/// About one operation in this many is a checkpoint.
+const CHECKPOINT_ONE_IN: u64 = 4;
 
+/// A checksum that leaves out the frame's header.
 const PAGE_ONLY: Checksum = |seed, _, page| crc32c::crc32c_append(seed, page);
 
 #[derive(Clone, Debug)]
 pub(super) struct PageStore(Variant);
 
+/// The contents of every page.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Pages([Value; PAGES]);
 
@@ -48,11 +54,12 @@ impl From<Tag> for u32 {
 
 impl From<u32> for Tag {
     fn from(tag: u32) -> Self {
-        let [bug, page, low, high] = tag.to_le_bytes();
-        Self { page: (bug != 0).then_some(page), transaction: u16::from_le_bytes([low, high]) }
+        let [is_page, page, low, high] = tag.to_le_bytes();
+        Self { page: (is_page != 0).then_some(page), transaction: u16::from_le_bytes([low, high]) }
     }
 }
 
+/// The open main file and WAL.
 #[derive(Debug)]
 pub(super) struct Store {
     main: Box<dyn File>,
@@ -62,6 +69,7 @@ pub(super) struct Store {
     transaction: u16,
     /// The committed pages that the WAL holds.
     logged: [Option<Value>; PAGES],
+    /// Whether recovery cut frames or bytes off the end of the WAL.
     cut_tail: bool,
 }
 
@@ -78,15 +86,16 @@ impl PageStore {
         if self.0.has_bug(Bug::UncheckedHeader) { PAGE_ONLY } else { CRC }
     }
 
-    /// Whether it claims to notice damage. It then keeps all in the WAL, where the checksums are,
-    /// and syncs each commit, so that a later transaction's frame vouches for the earlier ones.
+    /// Whether the store claims to notice damage. It then keeps every page in the WAL, where the
+    /// checksums are. It also syncs each commit, so a frame of a later transaction proves that the
+    /// earlier ones were once whole.
     fn detects_damage(&self) -> bool {
         self.0.bug == Bug::UncheckedHeader
     }
 
     fn log(&self, store: &mut Store, page: Option<u8>, value: &Value) -> Result {
         let tag = Tag { page, transaction: store.transaction };
-        let frame = Frame::new(self.checksum(), 1, tag.into(), value).encode();
+        let frame = Frame::new(self.checksum(), CHECKSUM_SEED, tag.into(), value).encode();
         store.wal.write_all_at(&frame, store.end)?;
         store.end += frame.len() as u64;
         Ok(())
@@ -120,12 +129,12 @@ impl Subject for PageStore {
     type Model = Pages;
 
     fn generate(&self, dice: &mut Dice<'_>, _: &Pages) -> Op {
-        if !self.detects_damage() && dice.one_in(4) {
+        if !self.detects_damage() && dice.one_in(CHECKPOINT_ONE_IN) {
             return Op::Checkpoint;
         }
         let sync = self.detects_damage() || dice.one_in(2);
-        let pages =
-            (0..dice.size(1..4)).map(|_| (dice.pick(&[0, 1, 2]), Value::draw(dice, &[PAGE])));
+        let pages = (0..dice.size(1..PAGES + 1))
+            .map(|_| (dice.pick(&[0, 1, 2]), Value::draw(dice, &[PAGE])));
         Op::Commit { pages: pages.collect(), sync }
     }
 
@@ -141,7 +150,7 @@ impl Subject for PageStore {
         let main = open_or_create(fs, "db")?;
         let wal = open_or_create(fs, "wal")?;
         let bytes = wal.read_all()?;
-        let decode = |start: usize| Frame::decode(self.checksum(), 1, &bytes[start..]);
+        let decode = |start: usize| Frame::decode(self.checksum(), CHECKSUM_SEED, &bytes[start..]);
         let (mut logged, mut staged) = <([Option<Value>; PAGES], Vec<_>)>::default();
         let (mut sound, mut committed, mut transaction) = (0, 0, 0_u16);
         while let Some(frame) = decode(sound) {
@@ -154,17 +163,20 @@ impl Subject for PageStore {
                 (committed, transaction) = (sound, tag.transaction.wrapping_add(1));
             }
         }
-        let vouches = |frame: Frame| Tag::from(frame.tag).transaction > transaction;
-        if self.detects_damage() && (sound..bytes.len()).filter_map(decode).any(vouches) {
+        let is_later_transaction = |frame: Frame| Tag::from(frame.tag).transaction > transaction;
+        if self.detects_damage()
+            && (sound..bytes.len()).filter_map(decode).any(is_later_transaction)
+        {
             return Err(corrupt("a committed frame is damaged"));
         }
         let end = if self.0.has_bug(Bug::AdoptedFrames) { sound } else { committed };
         let cut_tail = end < bytes.len();
         if cut_tail {
-            // A byte is left, so that the cut is still reported if this recovery crashes.
+            // A store that detects damage leaves one byte of the tail, so that the next recovery
+            // still reports the cut if this one crashes.
             wal.set_len(end as u64 + u64::from(self.detects_damage()))?;
         }
-        // Even an empty WAL may be so only in the cache.
+        // This is needed even if the WAL is empty, since it may be empty only in the cache.
         wal.sync_data()?;
         fs.sync_dir(".")?;
         Ok(Store { main, wal, end: end as u64, transaction, logged, cut_tail })

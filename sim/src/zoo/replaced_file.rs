@@ -3,10 +3,13 @@
 use wreckon::vfs::Fs;
 
 use super::frame::{Value, read_if_there};
-use super::{Bug, Variant};
+use super::variant::{Bug, Variant};
 use crate::choice::dice::Dice;
 use crate::crash_test::CrashTest;
 use crate::oracle::subject::{Ack, Result, Subject};
+
+/// The lengths of values: within one sector, and across two pages.
+const VALUE_LENGTHS: [usize; 2] = [100, 5000];
 
 #[derive(Clone, Debug)]
 pub(super) struct ReplacedFile(Variant);
@@ -23,7 +26,7 @@ impl Subject for ReplacedFile {
     type Model = Value;
 
     fn generate(&self, dice: &mut Dice<'_>, _: &Value) -> Value {
-        Value::draw(dice, &[100, 5000])
+        Value::draw(dice, &VALUE_LENGTHS)
     }
 
     fn predict(&self, model: &mut Value, op: &Value) {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::specimens;
+use super::catalog::specimens;
 use crate::crash_test::CrashTest;
 use crate::oracle::invariant::Invariant;
 use crate::report::outcome::{Report, Verdict, to_json};
@@ -18,7 +18,7 @@ pub struct Score {
     pub name: &'static str,
     /// Whether the search found its bug.
     pub caught: bool,
-    /// What it broke.
+    /// The invariant that its bug broke.
     pub invariant: Option<Invariant>,
     /// How many seeds that took.
     pub seeds_to_catch: Option<u64>,

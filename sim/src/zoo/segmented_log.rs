@@ -3,19 +3,37 @@
 use wreckon::vfs::{File, Fs};
 
 use super::frame::{Frame, Value, open_or_create};
-use super::{Bug, Variant};
+use super::variant::{Bug, Variant};
 use crate::choice::dice::Dice;
 use crate::crash_test::CrashTest;
+use crate::disk::faults::kinds::Faults;
 use crate::oracle::subject::{Ack, Result, Subject};
+
+/// The lengths of values: within one sector, and across two.
+const VALUE_LENGTHS: [usize; 2] = [100, 700];
+
+/// An [`Op`] before its value is drawn.
+#[derive(Clone, Copy, Debug)]
+enum OpKind {
+    Append,
+    Commit,
+    Trim,
+}
+
+/// Each kind of operation with its weight. Replay files store an index into this list.
+const OP_WEIGHTS: [(OpKind, u32); 3] =
+    [(OpKind::Append, 2), (OpKind::Commit, 2), (OpKind::Trim, 1)];
 
 #[derive(Clone, Debug)]
 pub(super) struct SegmentedLog {
     variant: Variant,
+    /// How many records fill a segment.
     per_segment: usize,
 }
 
 #[derive(Debug)]
 pub(super) enum Op {
+    /// Appends and syncs.
     Commit(Value),
     /// Appends without a sync.
     Append(Value),
@@ -23,15 +41,24 @@ pub(super) enum Op {
     Trim,
 }
 
+/// An open log.
 #[derive(Debug)]
 pub(super) struct Store {
     fs: Fs,
-    /// The numbers of the first segment and of the one after the last.
+    /// The number of the first segment.
     head: u32,
+    /// The number that the next new segment gets.
     next: u32,
-    /// The last segment, how many records it has, and where they end.
-    tail: Option<(Box<dyn File>, usize, u64)>,
+    tail: Option<LastSegment>,
     values: Vec<Value>,
+}
+
+/// The segment that is being appended to.
+#[derive(Debug)]
+struct LastSegment {
+    file: Box<dyn File>,
+    records: usize,
+    end: u64,
 }
 
 fn segment(number: u32) -> String {
@@ -44,23 +71,24 @@ impl SegmentedLog {
     }
 
     fn append(&self, store: &mut Store, value: &Value) -> Result {
-        let (file, count, end) = match store.tail.take() {
-            Some(tail) if tail.1 < self.per_segment => tail,
+        let LastSegment { file, records, end } = match store.tail.take() {
+            Some(tail) if tail.records < self.per_segment => tail,
             full => {
-                if let Some((old, ..)) = full.filter(|_| !self.variant.has_bug(Bug::RolloverHole)) {
-                    old.sync_data()?;
+                if let Some(old) = full.filter(|_| !self.variant.has_bug(Bug::RolloverHole)) {
+                    old.file.sync_data()?;
                 }
                 let file = store.fs.create(segment(store.next))?;
                 store.next += 1;
                 if !self.variant.has_bug(Bug::NoDirSync) {
                     store.fs.sync_dir(".")?;
                 }
-                (file, 0, 0)
+                LastSegment { file, records: 0, end: 0 }
             }
         };
         let frame = Frame::plain(0, value);
         file.write_all_at(&frame, end)?;
-        store.tail = Some((file, count + 1, end + frame.len() as u64));
+        store.tail =
+            Some(LastSegment { file, records: records + 1, end: end + frame.len() as u64 });
         store.values.push(value.clone());
         Ok(())
     }
@@ -73,7 +101,8 @@ impl SegmentedLog {
         if !in_place {
             fs.rename("head.tmp", "head")?;
         }
-        // The old segment may go only when no marker can name it.
+        // The old segment may be removed only once no crash can bring back the marker that names
+        // it.
         fs.sync_dir(".")?;
         fs.remove_file(segment(store.head))?;
         store.head += 1;
@@ -87,15 +116,16 @@ impl Subject for SegmentedLog {
     type Op = Op;
     type Model = Vec<Value>;
 
-    fn vary(&mut self, dice: &mut Dice<'_>, _: crate::Faults) {
+    fn vary(&mut self, dice: &mut Dice<'_>, _: Faults) {
         self.per_segment = dice.size(1..4);
     }
 
     fn generate(&self, dice: &mut Dice<'_>, _: &Vec<Value>) -> Op {
-        match dice.weighted(&[2, 2, 1]) {
-            0 => Op::Append(Value::draw(dice, &[100, 700])),
-            1 => Op::Commit(Value::draw(dice, &[100, 700])),
-            _ => Op::Trim,
+        let (kind, _) = OP_WEIGHTS[dice.weighted(&OP_WEIGHTS.map(|(_, weight)| weight))];
+        match kind {
+            OpKind::Append => Op::Append(Value::draw(dice, &VALUE_LENGTHS)),
+            OpKind::Commit => Op::Commit(Value::draw(dice, &VALUE_LENGTHS)),
+            OpKind::Trim => Op::Trim,
         }
     }
 
@@ -122,10 +152,10 @@ impl Subject for SegmentedLog {
                 (count, end) = (count + 1, end + frame.len());
                 store.values.push(frame.value);
             }
-            store.tail = Some((file, count, end as u64));
+            store.tail = Some(LastSegment { file, records: count, end: end as u64 });
             store.next += 1;
         }
-        if let Some((file, _, end)) = &store.tail {
+        if let Some(LastSegment { file, end, .. }) = &store.tail {
             if file.len()? > *end {
                 file.set_len(*end)?;
             }
@@ -140,7 +170,7 @@ impl Subject for SegmentedLog {
             self.append(store, value)?;
         }
         match (op, &store.tail) {
-            (Op::Commit(_) | Op::Trim, Some((file, ..))) => file.sync_data()?,
+            (Op::Commit(_) | Op::Trim, Some(LastSegment { file, .. })) => file.sync_data()?,
             _ => return Ok(Ack::Written),
         }
         if matches!(op, Op::Trim) && store.values.len() > self.per_segment {

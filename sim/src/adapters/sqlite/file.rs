@@ -18,20 +18,22 @@ use rusqlite::ffi::{
 use wreckon::vfs::{File, Fs, OpenOptions};
 
 use super::locks::ConnectionLocks;
-use super::vfs_state::{SqliteResult, VfsState};
+use super::result::SqliteResult;
+use super::vfs_state::VfsState;
 
+/// What SQLite uses a file for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum FileRole {
-    SharedDatabase,
+enum FileKind {
+    Database,
     Journal,
     Wal,
     Temporary,
 }
 
-impl FileRole {
+impl FileKind {
     fn of(flags: c_int) -> Self {
         if flags & SQLITE_OPEN_MAIN_DB != 0 {
-            Self::SharedDatabase
+            Self::Database
         } else if flags & (SQLITE_OPEN_MAIN_JOURNAL | SQLITE_OPEN_SUPER_JOURNAL) != 0 {
             Self::Journal
         } else if flags & SQLITE_OPEN_WAL != 0 {
@@ -41,7 +43,7 @@ impl FileRole {
         }
     }
 
-    #[expect(clippy::match_same_arms, reason = "a source line for each role")]
+    #[expect(clippy::match_same_arms, reason = "a source line for each kind of file")]
     fn open(self, fs: &Fs, path: &Path, flags: c_int) -> io::Result<Box<dyn File>> {
         let has = |flag| flags & flag != 0;
         let options = if has(SQLITE_OPEN_READWRITE) {
@@ -51,7 +53,7 @@ impl FileRole {
             OpenOptions::read_only()
         };
         match self {
-            Self::SharedDatabase => fs.open(path, options),
+            Self::Database => fs.open(path, options),
             Self::Journal => fs.open(path, options),
             Self::Wal => fs.open(path, options),
             Self::Temporary => fs.open(path, options),
@@ -59,66 +61,68 @@ impl FileRole {
     }
 }
 
+/// A file that SQLite has open.
 #[derive(Debug)]
 pub(super) struct OpenFile {
     /// Only a database has locks.
     pub(super) locks: Option<ConnectionLocks>,
     file: Arc<dyn File>,
     path: PathBuf,
-    role: FileRole,
+    kind: FileKind,
     /// Whether the next sync is to be followed by one of the directory.
     name_unsynced: bool,
-    /// The flags that it was opened with in the end.
+    /// The flags that it was opened with, which say read-only if opening it for writing failed.
     pub(super) flags: c_int,
     /// If not 0, the file's length is kept a multiple of this.
-    pub(super) chunk: u64,
+    pub(super) chunk_size: u64,
     pub(super) persists_wal: bool,
     pub(super) powersafe_overwrite: bool,
-    pub(super) process: Arc<VfsState>,
+    pub(super) state: Arc<VfsState>,
 }
 
 impl OpenFile {
     pub(super) fn open(
-        process: &Arc<VfsState>,
+        state: &Arc<VfsState>,
         path: Option<&Path>,
         asked: c_int,
     ) -> SqliteResult<Self> {
-        let (fs, role, mut flags) = (&process.fs, FileRole::of(asked), asked);
-        let path = path.map_or_else(|| temporary_name(process), Path::to_owned);
-        let mut opened = role.open(fs, &path, flags);
+        let (fs, kind, mut flags) = (&state.fs, FileKind::of(asked), asked);
+        let path = path.map_or_else(|| temporary_name(state), Path::to_owned);
+        let mut opened = kind.open(fs, &path, flags);
         let refused = opened.as_ref().is_err_and(|error| error.kind() != ErrorKind::IsADirectory);
         if refused && flags & SQLITE_OPEN_READWRITE != 0 {
             flags = flags & !(SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE) | SQLITE_OPEN_READONLY;
-            opened = role.open(fs, &path, flags);
+            opened = kind.open(fs, &path, flags);
         }
         let file: Arc<dyn File> = opened.map_err(|_| SQLITE_CANTOPEN)?.into();
         if flags & SQLITE_OPEN_DELETEONCLOSE != 0 {
             let _ = fs.remove_file(&path);
         }
         Ok(Self {
-            locks: (role == FileRole::SharedDatabase)
-                .then(|| ConnectionLocks::new(process.database(&path, &file))),
+            locks: (kind == FileKind::Database)
+                .then(|| ConnectionLocks::new(state.database(&path, &file))),
             file,
             path,
-            role,
-            // A database's own name is made durable only along with its first journal's.
+            kind,
+            // SQLite syncs the directory only for a new journal or WAL. That sync is also what
+            // makes a new database's name durable.
             name_unsynced: asked & SQLITE_OPEN_CREATE != 0
-                && matches!(role, FileRole::Journal | FileRole::Wal),
+                && matches!(kind, FileKind::Journal | FileKind::Wal),
             flags,
-            chunk: 0,
+            chunk_size: 0,
             persists_wal: false,
             powersafe_overwrite: true,
-            process: process.clone(),
+            state: state.clone(),
         })
     }
 
-    #[expect(clippy::match_same_arms, reason = "a source line for each role")]
+    #[expect(clippy::match_same_arms, reason = "a source line for each kind of file")]
     pub(super) fn read(&self, buf: &mut [u8], offset: u64) -> SqliteResult {
-        let read = match self.role {
-            FileRole::SharedDatabase => self.file.read_up_to(buf, offset),
-            FileRole::Journal => self.file.read_up_to(buf, offset),
-            FileRole::Wal => self.file.read_up_to(buf, offset),
-            FileRole::Temporary => self.file.read_up_to(buf, offset),
+        let read = match self.kind {
+            FileKind::Database => self.file.read_up_to(buf, offset),
+            FileKind::Journal => self.file.read_up_to(buf, offset),
+            FileKind::Wal => self.file.read_up_to(buf, offset),
+            FileKind::Temporary => self.file.read_up_to(buf, offset),
         };
         let count = read.map_err(|error| match error.raw_os_error() {
             #[cfg(unix)]
@@ -130,13 +134,13 @@ impl OpenFile {
         if count == buf.len() { Ok(()) } else { Err(SQLITE_IOERR_SHORT_READ) }
     }
 
-    #[expect(clippy::match_same_arms, reason = "a source line for each role")]
+    #[expect(clippy::match_same_arms, reason = "a source line for each kind of file")]
     pub(super) fn write(&self, buf: &[u8], offset: u64) -> SqliteResult {
-        let written = match self.role {
-            FileRole::SharedDatabase => self.file.write_all_at(buf, offset),
-            FileRole::Journal => self.file.write_all_at(buf, offset),
-            FileRole::Wal => self.file.write_all_at(buf, offset),
-            FileRole::Temporary => self.file.write_all_at(buf, offset),
+        let written = match self.kind {
+            FileKind::Database => self.file.write_all_at(buf, offset),
+            FileKind::Journal => self.file.write_all_at(buf, offset),
+            FileKind::Wal => self.file.write_all_at(buf, offset),
+            FileKind::Temporary => self.file.write_all_at(buf, offset),
         };
         written.map_err(|error| match error.kind() {
             ErrorKind::StorageFull | ErrorKind::WriteZero => SQLITE_FULL,
@@ -144,36 +148,36 @@ impl OpenFile {
         })
     }
 
-    #[expect(clippy::match_same_arms, reason = "a source line for each role")]
+    #[expect(clippy::match_same_arms, reason = "a source line for each kind of file")]
     pub(super) fn truncate(&self, len: u64) -> SqliteResult {
-        let len = len.next_multiple_of(self.chunk.max(1));
-        let truncated = uninterrupted(|| match self.role {
-            FileRole::SharedDatabase => self.file.set_len(len),
-            FileRole::Journal => self.file.set_len(len),
-            FileRole::Wal => self.file.set_len(len),
-            FileRole::Temporary => self.file.set_len(len),
+        let len = len.next_multiple_of(self.chunk_size.max(1));
+        let truncated = retry_if_interrupted(|| match self.kind {
+            FileKind::Database => self.file.set_len(len),
+            FileKind::Journal => self.file.set_len(len),
+            FileKind::Wal => self.file.set_len(len),
+            FileKind::Temporary => self.file.set_len(len),
         });
         truncated.map_err(|_| SQLITE_IOERR_TRUNCATE)
     }
 
-    #[expect(clippy::match_same_arms, reason = "a source line for each role")]
+    #[expect(clippy::match_same_arms, reason = "a source line for each kind of file")]
     pub(super) fn sync(&mut self) -> SqliteResult {
-        let synced = match self.role {
-            // Or a power loss takes pages whose journal is gone, or whose WAL is reused.
-            FileRole::SharedDatabase => self.file.sync_data(),
-            // Or it leaves a half-written database with nothing to roll back from.
-            FileRole::Journal => self.file.sync_data(),
-            // Or it takes a commit.
-            FileRole::Wal => self.file.sync_data(),
-            FileRole::Temporary => self.file.sync_data(),
+        let synced = match self.kind {
+            // Without this, a power loss can take pages whose journal or WAL frames are gone.
+            FileKind::Database => self.file.sync_data(),
+            // Without this, it can leave a half-written database and no journal to roll back.
+            FileKind::Journal => self.file.sync_data(),
+            // Without this, it can take a commit.
+            FileKind::Wal => self.file.sync_data(),
+            FileKind::Temporary => self.file.sync_data(),
         };
         synced.map_err(|_| SQLITE_IOERR_FSYNC)?;
         if std::mem::take(&mut self.name_unsynced) {
-            // Or it takes the whole of a new journal or WAL. SQLite ignores a failure here,
-            // because some file systems cannot sync a directory.
-            let _ = match self.role {
-                FileRole::Wal => self.process.fs.sync_parent(&self.path),
-                _ => self.process.fs.sync_parent(&self.path),
+            // Without this, a power loss can take the whole of a new journal or WAL. SQLite ignores
+            // a failure here, because some file systems cannot sync a directory.
+            let _ = match self.kind {
+                FileKind::Wal => self.state.fs.sync_parent(&self.path),
+                _ => self.state.fs.sync_parent(&self.path),
             };
         }
         Ok(())
@@ -185,26 +189,26 @@ impl OpenFile {
     }
 
     /// Grows a file that has a chunk size, ahead of writes that will take it to `len`.
-    pub(super) fn expect_len(&self, len: u64) -> SqliteResult {
-        if self.chunk == 0 {
+    pub(super) fn grow_for_hint(&self, len: u64) -> SqliteResult {
+        if self.chunk_size == 0 {
             return Ok(());
         }
-        let (now, wanted) = (self.len()?, len.next_multiple_of(self.chunk));
+        let (now, wanted) = (self.len()?, len.next_multiple_of(self.chunk_size));
         if wanted > now {
-            uninterrupted(|| self.file.allocate(now, wanted - now))
+            retry_if_interrupted(|| self.file.allocate(now, wanted - now))
                 .map_err(|_| SQLITE_IOERR_WRITE)?;
         }
         Ok(())
     }
 }
 
-fn temporary_name(process: &VfsState) -> PathBuf {
+fn temporary_name(state: &VfsState) -> PathBuf {
     let mut bytes = [0; 8];
-    process.random(&mut bytes);
+    state.random(&mut bytes);
     format!("sqlite-temp-{:016x}", u64::from_le_bytes(bytes)).into()
 }
 
-fn uninterrupted(call: impl Fn() -> io::Result<()>) -> io::Result<()> {
+fn retry_if_interrupted(call: impl Fn() -> io::Result<()>) -> io::Result<()> {
     loop {
         match call() {
             Err(error) if error.kind() == ErrorKind::Interrupted => {}

@@ -12,19 +12,23 @@ use rusqlite::ffi::{
 };
 use wreckon::vfs::File;
 
-use super::vfs_state::{SqliteResult, lock};
+use super::mutex::lock;
+use super::result::SqliteResult;
 
 /// A piece of the WAL index. SQLite writes to it through a pointer, from any thread.
 type Region = Box<[AtomicU64]>;
 
+/// What all connections to one database file share, within one VFS.
 #[derive(Debug)]
 pub(super) struct SharedDatabase {
     /// Holds the advisory lock that keeps other processes out.
     file: Arc<dyn File>,
+    /// Whether that advisory lock has been taken.
     claimed: AtomicBool,
     state: Mutex<SharedLocks>,
 }
 
+/// The locks of every connection to a database, and the memory of its WAL index.
 #[derive(Debug, Default)]
 struct SharedLocks {
     /// What each connection holds. A closed one leaves `None`, for the next to take.
@@ -32,6 +36,7 @@ struct SharedLocks {
     regions: Vec<Region>,
 }
 
+/// The locks that one connection holds.
 #[derive(Clone, Copy, Debug, Default)]
 struct HeldLocks {
     /// One of `SQLITE_LOCK_*`, which are in order of strength.
@@ -47,6 +52,7 @@ impl SharedDatabase {
         Self { file, claimed: false.into(), state: Mutex::default() }
     }
 
+    /// Takes the advisory lock on the file, unless that is already done.
     fn claim(&self) -> SqliteResult {
         if !self.claimed.load(Ordering::Relaxed) {
             self.file.try_lock().map_err(|error| match error.kind() {
@@ -67,7 +73,7 @@ pub(super) enum IndexLock {
     Exclusive,
 }
 
-/// One connection's place at a database. Dropping it releases all that it holds.
+/// One connection's entry in a [`SharedDatabase`]. Dropping it releases all of its locks.
 #[derive(Debug)]
 pub(super) struct ConnectionLocks {
     database: Arc<SharedDatabase>,
@@ -86,7 +92,8 @@ impl ConnectionLocks {
         Self { database, index }
     }
 
-    /// Runs `change` on what this connection holds, beside the most that the others hold.
+    /// Runs `change` with the locks of this connection, the strongest locks that any other
+    /// connection holds, and the regions of the WAL index.
     fn with<T>(&self, change: impl FnOnce(&mut HeldLocks, HeldLocks, &mut Vec<Region>) -> T) -> T {
         let SharedLocks { connections, regions } = &mut *lock(&self.database.state);
         let mut own = connections[self.index].take().unwrap_or_default();
@@ -141,7 +148,8 @@ impl ConnectionLocks {
         self.with(|own, others, _| own.level.max(others.level) >= SQLITE_LOCK_RESERVED)
     }
 
-    /// The address of a region of the WAL index, which stays put until all have unmapped it.
+    /// The address of a region of the WAL index. It stays valid until every connection has unmapped
+    /// the index.
     pub(super) fn map(&self, region: usize, bytes: usize, extend: bool) -> Option<*const u8> {
         self.with(|own, _, regions| {
             own.maps_index = true;
@@ -153,7 +161,8 @@ impl ConnectionLocks {
         })
     }
 
-    /// The index goes with its last user, as the Unix VFS empties the `-shm` file for its first.
+    /// Releases this connection's use of the WAL index, and frees the index if no other uses it.
+    /// The Unix VFS has the same effect by emptying the `-shm` file for the next first user.
     pub(super) fn unmap(&self) {
         self.with(|own, others, regions| {
             *own = HeldLocks { level: own.level, ..HeldLocks::default() };

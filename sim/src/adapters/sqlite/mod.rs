@@ -24,9 +24,19 @@
 //! .assert();
 //! ```
 
+// The parts, each of which imports only from those listed after it:
+//
+//   ffi/            the callbacks that SQLite calls, and all of the unsafe code
+//   file            one open file, in safe code
+//   vfs_state       one VFS: its file system, clock and randomness, and the calls that take a path
+//   locks           the locks and the WAL index that the connections to one database share
+//   mutex, result   small helpers
+
 mod ffi;
 mod file;
 mod locks;
+mod mutex;
+mod result;
 mod vfs_state;
 
 use std::path::Path;
@@ -78,7 +88,7 @@ impl Sqlite {
     ///
     /// If `fs` gives no random bytes, or SQLite's generator cannot be made to use them.
     pub fn new(fs: &Fs) -> rusqlite::Result<Self> {
-        VfsState::start(fs).map(Self)
+        ffi::register(fs).map(Self)
     }
 
     /// Opens the database at `path`, as [`Connection::open`] does.
@@ -107,6 +117,6 @@ impl Sqlite {
     /// valid while this value lives, and differs from run to run, so never store it.
     #[must_use]
     pub fn vfs_name(&self) -> &str {
-        self.0.slot.name()
+        self.0.name
     }
 }

@@ -9,7 +9,7 @@ use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods};
 
 use super::super::file::OpenFile;
 use super::super::locks::{ConnectionLocks, IndexLock};
-use super::super::vfs_state::SqliteResult;
+use super::super::result::SqliteResult;
 
 /// What the Unix VFS reports, whatever the device.
 const SECTOR_BYTES: c_int = 4096;
@@ -63,14 +63,14 @@ unsafe fn file<'a>(handle: *mut sqlite3_file) -> &'a mut OpenFile {
 
 /// # Safety
 ///
-/// As for [`file`].
+/// As for [`file()`].
 unsafe fn answer(
     handle: *mut sqlite3_file,
     call: impl FnOnce(&mut OpenFile) -> SqliteResult,
 ) -> c_int {
     // SAFETY: the caller's promise.
     let file = unsafe { file(handle) };
-    file.process.clone().answer(|| call(file))
+    file.state.clone().answer(|| call(file))
 }
 
 fn unsigned<T: TryFrom<i64>>(number: impl Into<i64>) -> SqliteResult<T> {
@@ -178,9 +178,9 @@ unsafe extern "C" fn file_control(handle: *mut sqlite3_file, op: c_int, arg: *mu
                 ffi::SQLITE_FCNTL_LOCKSTATE => {
                     int.write(file.locks.as_ref().map_or(0, ConnectionLocks::level));
                 }
-                ffi::SQLITE_FCNTL_CHUNK_SIZE => file.chunk = unsigned(int.read()).unwrap_or(0),
+                ffi::SQLITE_FCNTL_CHUNK_SIZE => file.chunk_size = unsigned(int.read()).unwrap_or(0),
                 ffi::SQLITE_FCNTL_SIZE_HINT => {
-                    file.expect_len(unsigned(arg.cast::<i64>().read())?)?;
+                    file.grow_for_hint(unsigned(arg.cast::<i64>().read())?)?;
                 }
                 ffi::SQLITE_FCNTL_PERSIST_WAL => switch(&mut file.persists_wal),
                 ffi::SQLITE_FCNTL_POWERSAFE_OVERWRITE => switch(&mut file.powersafe_overwrite),

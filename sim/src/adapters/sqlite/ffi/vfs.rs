@@ -9,45 +9,49 @@ use std::sync::{Arc, Mutex, Weak};
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_vfs};
 
 use super::super::file::OpenFile;
-use super::super::vfs_state::{SqliteResult, VfsState, lock};
+use super::super::mutex::lock;
+use super::super::result::{SqliteResult, checked};
+use super::super::vfs_state::VfsState;
 use super::io_methods::Handle;
-use super::{checked, seeding};
+use super::seeding;
 
-/// The Unix VFS's limit.
+/// The longest path, as in the Unix VFS.
 const PATH_BYTES_MAX: c_int = 512;
 
 /// What a registered VFS points to.
 #[derive(Debug)]
 struct RegisteredVfs {
     name: CString,
-    process: Mutex<Weak<VfsState>>,
+    state: Mutex<Weak<VfsState>>,
 }
 
+/// The registered VFSes that nothing is using.
 static IDLE: Mutex<Vec<&'static RegisteredVfs>> = Mutex::new(Vec::new());
 static REGISTERED: AtomicUsize = AtomicUsize::new(0);
 
-/// The use of a registered VFS.
+/// The exclusive use of one registered VFS, until this is dropped.
 ///
-/// SQLite does not tell when it has finished with a VFS, so none is ever freed. Each is reused, and
-/// there are only as many as were ever needed at once.
+/// SQLite does not say when it has finished with a VFS, so none is ever freed. They are reused
+/// instead, and there are only as many as were ever needed at once.
 #[derive(Debug)]
-pub(in super::super) struct VfsSlot(&'static RegisteredVfs);
+pub(super) struct VfsSlot(&'static RegisteredVfs);
 
 impl VfsSlot {
-    pub(in super::super) fn take() -> rusqlite::Result<Self> {
-        if let Some(route) = lock(&IDLE).pop() {
-            return Ok(Self(route));
+    /// Takes an idle VFS, or registers a new one.
+    pub(super) fn take() -> rusqlite::Result<Self> {
+        if let Some(registered) = lock(&IDLE).pop() {
+            return Ok(Self(registered));
         }
         let name = CString::new(format!("wreckon-{}", REGISTERED.fetch_add(1, Ordering::Relaxed)))?;
-        let route: &RegisteredVfs =
-            Box::leak(Box::new(RegisteredVfs { name, process: Mutex::default() }));
+        let registered: &RegisteredVfs =
+            Box::leak(Box::new(RegisteredVfs { name, state: Mutex::default() }));
         let vfs = Box::into_raw(Box::new(sqlite3_vfs {
             iVersion: 2,
             szOsFile: Handle::SIZE,
             mxPathname: PATH_BYTES_MAX,
             pNext: ptr::null_mut(),
-            zName: route.name.as_ptr(),
-            pAppData: ptr::from_ref(route).cast_mut().cast(),
+            zName: registered.name.as_ptr(),
+            pAppData: ptr::from_ref(registered).cast_mut().cast(),
             xOpen: Some(open),
             xDelete: Some(delete),
             xAccess: Some(access),
@@ -67,21 +71,22 @@ impl VfsSlot {
         }));
         // SAFETY: the VFS and all that it points to are never freed.
         checked(unsafe { ffi::sqlite3_vfs_register(vfs, 0) }, "cannot register a VFS")?;
-        Ok(Self(route))
+        Ok(Self(registered))
     }
 
-    pub(in super::super) fn serve(&self, process: &Arc<VfsState>) {
-        *lock(&self.0.process) = Arc::downgrade(process);
+    /// Sends this VFS's calls to `state`.
+    pub(super) fn serve(&self, state: Weak<VfsState>) {
+        *lock(&self.0.state) = state;
     }
 
-    pub(in super::super) fn name(&self) -> &str {
+    pub(super) fn name(&self) -> &'static str {
         self.0.name.to_str().unwrap_or_default()
     }
 }
 
 impl Drop for VfsSlot {
     fn drop(&mut self) {
-        *lock(&self.0.process) = Weak::new();
+        *lock(&self.0.state) = Weak::new();
         lock(&IDLE).push(self.0);
     }
 }
@@ -93,10 +98,10 @@ unsafe fn answer(
     vfs: *mut sqlite3_vfs,
     call: impl FnOnce(&Arc<VfsState>) -> SqliteResult,
 ) -> c_int {
-    // SAFETY: such a VFS points to a route that is never freed.
-    let route = unsafe { &*(*vfs).pAppData.cast::<RegisteredVfs>() };
-    let process = lock(&route.process).upgrade();
-    process.map_or(ffi::SQLITE_MISUSE, |process| process.answer(|| call(&process)))
+    // SAFETY: such a VFS points to a `RegisteredVfs`, which is never freed.
+    let registered = unsafe { &*(*vfs).pAppData.cast::<RegisteredVfs>() };
+    let state = lock(&registered.state).upgrade();
+    state.map_or(ffi::SQLITE_MISUSE, |state| state.answer(|| call(&state)))
 }
 
 /// # Safety
@@ -118,9 +123,9 @@ unsafe extern "C" fn open(
     unsafe {
         // Tells SQLite that there is nothing to close, should this fail.
         (*handle).pMethods = ptr::null();
-        answer(vfs, |process| {
+        answer(vfs, |state| {
             let path = (!name.is_null()).then(|| path(name)).transpose()?;
-            let mut file = OpenFile::open(process, path, flags)?;
+            let mut file = OpenFile::open(state, path, flags)?;
             if flags & ffi::SQLITE_OPEN_URI != 0 {
                 file.powersafe_overwrite = ffi::sqlite3_uri_boolean(name, c"psow".as_ptr(), 1) != 0;
             }
@@ -135,7 +140,7 @@ unsafe extern "C" fn open(
 
 unsafe extern "C" fn delete(vfs: *mut sqlite3_vfs, name: *const c_char, sync_dir: c_int) -> c_int {
     // SAFETY: `name` is a string.
-    unsafe { answer(vfs, |process| process.delete(path(name)?, sync_dir & 1 != 0)) }
+    unsafe { answer(vfs, |state| state.delete(path(name)?, sync_dir & 1 != 0)) }
 }
 
 unsafe extern "C" fn access(
@@ -146,8 +151,8 @@ unsafe extern "C" fn access(
 ) -> c_int {
     // SAFETY: `name` is a string, and `out` has room for the answer.
     unsafe {
-        answer(vfs, |process| {
-            out.write(process.access(path(name)?, question != ffi::SQLITE_ACCESS_EXISTS).into());
+        answer(vfs, |state| {
+            out.write(state.access(path(name)?, question != ffi::SQLITE_ACCESS_EXISTS).into());
             Ok(())
         })
     }
@@ -187,8 +192,8 @@ unsafe extern "C" fn load_error(_: *mut sqlite3_vfs, room: c_int, out: *mut c_ch
 }
 
 unsafe extern "C" fn sleep(vfs: *mut sqlite3_vfs, micros: c_int) -> c_int {
-    let sleep = |process: &Arc<VfsState>| {
-        process.sleep(micros);
+    let sleep = |state: &Arc<VfsState>| {
+        state.sleep(micros);
         Ok(())
     };
     // SAFETY: the VFS is ours.
@@ -199,8 +204,8 @@ unsafe extern "C" fn sleep(vfs: *mut sqlite3_vfs, micros: c_int) -> c_int {
 unsafe extern "C" fn current_time(vfs: *mut sqlite3_vfs, out: *mut i64) -> c_int {
     // SAFETY: `out` has room for the answer.
     unsafe {
-        answer(vfs, |process| {
-            out.write(process.now_ms());
+        answer(vfs, |state| {
+            out.write(state.now_ms());
             Ok(())
         })
     }
