@@ -70,7 +70,7 @@ pub struct CrashTest {
 
 impl CrashTest {
     pub(crate) fn of(name: &str, program: Arc<dyn Program>) -> Self {
-        let apart = program.checks_apart();
+        let apart = program.has_separate_check();
         let plan = TestPlan {
             name: name.to_owned(),
             faults: program.faults(),

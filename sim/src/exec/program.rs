@@ -37,7 +37,7 @@ impl Program for ExecProgram {
         ". Does the program end each line, and flush it?"
     }
 
-    fn checks_apart(&self) -> bool {
+    fn has_separate_check(&self) -> bool {
         true
     }
 

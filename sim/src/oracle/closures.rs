@@ -7,10 +7,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rpds::VectorSync;
 use wreckon::vfs::Fs;
 
+use super::excuses::mentions_corruption;
 use super::invariant::{BrokenInvariant, Invariant, brief, debug};
 use super::process::{Launcher, ProcessRun};
 use super::program::{Program, PromiseTimeline, Promises};
-use super::subject::{Result, WrongData};
+use super::subject::{Error, Result, WrongData, is_corruption};
 use crate::choice::dice::Dice;
 use crate::disk::calls::trace::{CallSite, EventKind};
 use crate::disk::crash::outcome::ProcessEnding;
@@ -53,7 +54,7 @@ impl<T: Debug> Run<T> {
 
     /// Draws random values that replay and shrink. `draw` must not call the file system.
     pub fn dice<R>(&self, draw: impl FnOnce(&mut Dice<'_>) -> R) -> R {
-        draw(&mut self.process.machine.lock().dice())
+        self.process.with_dice(draw)
     }
 
     /// 1 on the empty disk, and one more each time that the workload starts again after a crash.
@@ -125,7 +126,7 @@ impl<T: Clone + Debug + Send + 'static> Program for ClosureProgram<T> {
         Faults::CRASHES
     }
 
-    fn checks_apart(&self) -> bool {
+    fn has_separate_check(&self) -> bool {
         true
     }
 
@@ -134,6 +135,7 @@ impl<T: Clone + Debug + Send + 'static> Program for ClosureProgram<T> {
     }
 }
 
+/// What a workload has acknowledged up to some moment.
 struct ClosurePromises<T> {
     closures: ClosureProgram<T>,
     acks: VectorSync<T>,
@@ -166,27 +168,16 @@ impl<T: Clone + Debug + Send + 'static> Promises for ClosurePromises<T> {
         process: &ProcessRun,
     ) -> Result<PromiseTimeline, BrokenInvariant> {
         // Step 0 is the check's, so that the two do not share decisions.
-        process.machine.lock().begin_step(1);
+        process.begin_step(1);
         process.note(CallSite::None, EventKind::Start, String::new);
         let acks = Arc::new(Mutex::new(Vec::new()));
         let (workload, run) = (self.closures.workload.clone(), (process.clone(), acks.clone()));
         let body = Box::new(move |fs| workload(&Run { fs, process: run.0, acks: run.1 }));
         let result = process
             .guard(Invariant::Alive, "the workload", || (self.closures.launch)(process, body));
-        process.machine.lock().end_process();
+        process.end();
         if let Err(error) = result? {
-            if error.is::<WrongData>() {
-                let invariant =
-                    if process.is_damaged() { Invariant::Honest } else { Invariant::Atomic };
-                return Err(BrokenInvariant::new(invariant, format_args!("the workload: {error}")));
-            }
-            if !process.struck().intersects(Faults::ERRORS) && !process.is_damaged() {
-                let message = format!(
-                    "the workload failed, although no fault struck it: {}",
-                    process.describe(&error)
-                );
-                return Err(BrokenInvariant::new(Invariant::Alive, message));
-            }
+            judge_error(process, &error)?;
             process.note(CallSite::None, EventKind::Failed, || {
                 format!("the workload: {}", brief(&error, 200))
             });
@@ -200,4 +191,26 @@ impl<T: Clone + Debug + Send + 'static> Promises for ClosurePromises<T> {
         }
         Ok(timeline)
     }
+}
+
+/// Accepts the error that a workload ended with only if a fault explains it.
+fn judge_error(process: &ProcessRun, error: &Error) -> Result<(), BrokenInvariant> {
+    let damaged = process.is_damaged();
+    if error.is::<WrongData>() {
+        let invariant = if damaged { Invariant::Honest } else { Invariant::Atomic };
+        return Err(BrokenInvariant::new(invariant, format_args!("the workload: {error}")));
+    }
+    let reports_damage = damaged && (is_corruption(error) || mentions_corruption(error));
+    if reports_damage || process.failed_call_explains(error) {
+        return Ok(());
+    }
+    let (invariant, why) = if damaged {
+        (Invariant::Honest, "but not with a corruption error, such as `InvalidData`")
+    } else if process.struck().intersects(Faults::ERRORS) {
+        (Invariant::Alive, "although no failed call explains it")
+    } else {
+        (Invariant::Alive, "although no fault struck it")
+    };
+    let error = process.describe(error);
+    Err(BrokenInvariant::new(invariant, format_args!("the workload failed, {why}: {error}")))
 }

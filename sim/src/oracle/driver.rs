@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::allowed_states::{AllowedStates, RecoveryRules};
+use super::excuses::{CallSummary, Excuses, Method};
 use super::invariant::{BrokenInvariant, Invariant, brief, debug};
 use super::panics::guard;
 use super::process::{CLOSE_STEP, ProcessRole, ProcessRun};
@@ -10,16 +11,34 @@ use super::program::{Program, PromiseTimeline, Promises};
 use super::reached::{UNVOUCHED_LOSS, reached};
 use super::subject::{Ack, Error, Subject, WrongData};
 use crate::choice::dice::Dice;
-use crate::choice::entropy::Entropy;
 use crate::choice::key::DecisionKind;
 use crate::disk::calls::trace::{CallSite, EventKind};
 use crate::disk::crash::outcome::ProcessEnding;
 use crate::disk::faults::kinds::{Fault, Faults};
 
-/// Each failed operation may double the states that a store is allowed to be in.
-const FAILURES_MAX: u32 = 4;
+/// Each failed operation may double the states that a store is allowed to be in. Above this many,
+/// the store is read to settle which it is in.
+const STATES_BEFORE_READ: usize = 16;
+/// If reads fail too, the states go on doubling. Above this many, the workload ends.
+const STATES_MAX: usize = 128;
 /// How many operations a probe tries in order to get one change acknowledged.
 const PROBE_STEPS: u64 = 6;
+/// One workload in so many is short, so that young stores are crashed often.
+const SHORT_WORKLOAD_ONE_IN: u64 = 4;
+/// How many different lengths a short workload may have.
+const SHORT_WORKLOAD_LENGTHS: u64 = 4;
+const READ_ONE_IN: u64 = 12;
+/// Reads are likelier while a failure has left the state in doubt.
+const READ_AFTER_FAILURE_ONE_IN: u64 = 3;
+const CLOSE_ONE_IN: u64 = 3;
+
+/// What one step of a workload is. Replay files store these numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Step {
+    Nothing = 0,
+    Operation = 1,
+    Read = 2,
+}
 
 /// A subject, as a program to search.
 #[derive(Debug)]
@@ -34,20 +53,25 @@ impl<S: Subject> Program for SubjectProgram<S> {
         self.0.waives_stable().then_some(Invariant::Stable).into_iter().collect()
     }
 
-    fn checks_apart(&self) -> bool {
+    fn has_separate_check(&self) -> bool {
         false
     }
 
     fn begin(&self, dice: &mut Dice<'_>, faults: Faults) -> Rc<dyn Promises> {
         let mut subject = self.0.clone();
         subject.vary(dice, faults);
-        Rc::new(SubjectPromises { subject: Rc::new(subject), allowed: AllowedStates::new() })
+        let (subject, allowed) = (Rc::new(subject), AllowedStates::new());
+        Rc::new(SubjectPromises { subject, allowed, committed_since_flip: false })
     }
 }
 
+/// What a subject has promised up to some moment.
+#[derive(Clone)]
 struct SubjectPromises<S: Subject> {
     subject: Rc<S>,
     allowed: AllowedStates<S::Model>,
+    /// Whether the last commit is newer than a history's flip, which then cannot explain its loss.
+    committed_since_flip: bool,
 }
 
 impl<S: Subject> Promises for SubjectPromises<S> {
@@ -55,12 +79,17 @@ impl<S: Subject> Promises for SubjectPromises<S> {
         self: Rc<Self>,
         process: &ProcessRun,
     ) -> Result<PromiseTimeline, BrokenInvariant> {
-        let (subject, allowed) = (self.subject.clone(), self.allowed.clone());
-        let mut driver =
-            SubjectDriver { process, subject, allowed, timeline: Vec::new(), store: None };
+        let mut driver = SubjectDriver {
+            process,
+            promises: Rc::unwrap_or_clone(self),
+            excuses: Excuses::new(),
+            timeline: Vec::new(),
+            store: None,
+            stored_a_change: false,
+        };
         let result = driver.run();
-        // The process is dead before its store is dropped, and what the dead do is nobody's fault.
-        process.machine.lock().end_process();
+        // The process is dead before its store is dropped, so what the drop does cannot matter.
+        process.end();
         let _ = guard(|| drop(driver.store.take()));
         result.map(|()| driver.timeline)
     }
@@ -70,117 +99,163 @@ impl<S: Subject> Promises for SubjectPromises<S> {
     }
 }
 
+/// Takes a subject through one process, and judges each thing that it returns.
 struct SubjectDriver<'a, S: Subject> {
     process: &'a ProcessRun,
-    subject: Rc<S>,
-    allowed: AllowedStates<S::Model>,
+    promises: SubjectPromises<S>,
+    excuses: Excuses<S::Op>,
     timeline: PromiseTimeline,
     store: Option<S::Store>,
+    /// Whether this process has had a change acknowledged.
+    stored_a_change: bool,
+}
+
+/// How one of the subject's methods ended, if it broke no invariant.
+struct Attempt<T> {
+    /// `None` if it failed, and had an excuse.
+    value: Option<T>,
+    calls: CallSummary,
 }
 
 impl<S: Subject> SubjectDriver<'_, S> {
-    /// Adds a line to the trace, after which the book is as it is now.
-    fn note(&mut self, what: EventKind, text: impl FnOnce() -> String) {
-        let index = self.process.note(CallSite::None, what, text);
-        let promises =
-            SubjectPromises { subject: self.subject.clone(), allowed: self.allowed.clone() };
-        self.timeline.push((index, Rc::new(promises)));
+    /// Records that the promises are as they are now from the event `index` on.
+    fn promise_from(&mut self, index: usize) {
+        self.timeline.push((index, Rc::new(self.promises.clone())));
     }
 
-    /// Whether a failed sync may have left pages that read as written and never will be.
-    fn cache_in_doubt(&self) -> bool {
-        (self.process.earlier | self.process.struck()).contains(Fault::Fsync)
+    /// Adds a line to the trace, after which the promises are as they are now.
+    fn note(&mut self, what: EventKind, text: impl FnOnce() -> String) {
+        self.promise_from(self.process.note(CallSite::None, what, text));
     }
 
     fn run(&mut self) -> Result<(), BrokenInvariant> {
         let process = self.process;
-        if process.after == Some(ProcessEnding::PowerLoss) || self.cache_in_doubt() {
-            self.allowed.forget_written();
+        if process.after == Some(ProcessEnding::PowerLoss) {
+            self.promises.allowed.forget_written();
         }
         self.note(EventKind::Start, String::new);
         if !self.recover()? {
             return Ok(());
         }
-        let steps = process.ask(0, DecisionKind::Steps, CLOSE_STEP, |entropy| match process.role {
-            ProcessRole::Workload { .. } => {
-                let (fewest, most) = process.steps;
-                let spread = u64::from(most - fewest) + 1;
-                let spread = if entropy.odds(1, 4) { spread.min(4) } else { spread };
-                u64::from(fewest) + entropy.below(spread)
-            }
-            ProcessRole::Probe => PROBE_STEPS,
-            ProcessRole::RecoveryOnly => 0,
-        });
-        let (mut failures, mut probed) = (0, false);
-        let next = |&step: &u32| process.machine.lock().choices.next_step(process.round, step);
+        let steps = self.choose_length();
+        let next = |&step: &u32| process.next_step(step);
         for step in std::iter::successors(next(&0), next).take_while(|&step| step <= steps) {
-            process.machine.lock().begin_step(step);
-            let kind = process.ask(step, DecisionKind::Step, 3, |entropy| match process.role {
-                ProcessRole::Workload { .. } => 1 + u64::from(entropy.odds(1, 12)),
-                _ => u64::from(!probed),
-            });
-            match kind {
-                1 => match self.operate()? {
-                    Some(changed) => probed |= changed,
-                    None => failures += 1,
-                },
-                2 => self.observe()?,
-                _ => {}
+            process.begin_step(step);
+            match self.choose_step(step) {
+                Step::Operation => self.operate()?,
+                Step::Read => self.observe()?,
+                Step::Nothing => continue,
             }
-            if failures == FAILURES_MAX {
+            if self.promises.allowed.readable_states() > STATES_BEFORE_READ {
+                self.observe()?;
+            }
+            if self.promises.allowed.tracked_states() > STATES_MAX {
                 break;
             }
         }
-        process.machine.lock().begin_step(CLOSE_STEP);
-        let closes = |entropy: &mut Entropy| {
-            u64::from(process.role != ProcessRole::RecoveryOnly && entropy.odds(1, 3))
-        };
-        if process.ask(CLOSE_STEP, DecisionKind::Close, 2, closes) == 1 {
-            self.close()?;
-        }
-        Ok(())
+        process.begin_step(CLOSE_STEP);
+        let closes = process.ask(CLOSE_STEP, DecisionKind::Close, 2, |entropy| {
+            u64::from(process.role != ProcessRole::RecoveryOnly && entropy.odds(1, CLOSE_ONE_IN))
+        });
+        if closes == 1 { self.close() } else { Ok(()) }
     }
 
-    /// Runs one of the subject's methods. `None` means that it failed, and had the right to.
+    /// Decides how many steps the workload has.
+    fn choose_length(&self) -> u32 {
+        let process = self.process;
+        process.ask(0, DecisionKind::Steps, CLOSE_STEP, |entropy| match process.role {
+            ProcessRole::Workload { .. } => {
+                let (fewest, most) = (*process.steps.start(), *process.steps.end());
+                let mut lengths = u64::from(most - fewest) + 1;
+                if entropy.odds(1, SHORT_WORKLOAD_ONE_IN) {
+                    lengths = lengths.min(SHORT_WORKLOAD_LENGTHS);
+                }
+                u64::from(fewest) + entropy.below(lengths)
+            }
+            ProcessRole::Probe => PROBE_STEPS,
+            ProcessRole::RecoveryOnly => 0,
+        })
+    }
+
+    fn choose_step(&self, step: u32) -> Step {
+        let in_doubt = self.promises.allowed.readable_states() > 1;
+        let one_in = if in_doubt { READ_AFTER_FAILURE_ONE_IN } else { READ_ONE_IN };
+        let number = self.process.ask(step, DecisionKind::Step, 3, |entropy| {
+            let step = match self.process.role {
+                ProcessRole::Workload { .. } if entropy.odds(1, one_in) => Step::Read,
+                ProcessRole::Workload { .. } => Step::Operation,
+                _ if self.stored_a_change => Step::Nothing,
+                _ => Step::Operation,
+            };
+            step as u64
+        });
+        [Step::Nothing, Step::Operation, Step::Read][number as usize]
+    }
+
+    /// Runs one of the subject's methods, and judges its error if it returns one. `body` gives
+    /// `None` if there is no open store to work on.
     fn attempt<T>(
         &mut self,
+        method: &Method<S::Op>,
         invariant: Invariant,
         name: &str,
-        method: impl FnOnce(&S, &mut Option<S::Store>) -> Option<Result<T, Error>>,
-    ) -> Result<Option<T>, BrokenInvariant> {
+        body: impl FnOnce(&S, &mut Option<S::Store>) -> Option<Result<T, Error>>,
+    ) -> Result<Attempt<T>, BrokenInvariant> {
+        let (process, first) = (self.process, self.process.trace_len());
         let result =
-            self.process.guard(invariant, name, || method(&self.subject, &mut self.store))?;
+            process.guard(invariant, name, || body(&self.promises.subject, &mut self.store))?;
+        let calls = process.calls_since(first);
+        if let Some(index) = calls.cache_in_doubt_from {
+            self.promises.allowed.forget_written();
+            if calls.lost_pages {
+                self.promises.allowed.lose_pages();
+            }
+            self.promise_from(index);
+        }
         let error = match result {
-            None => return Ok(None),
-            Some(Ok(value)) => return Ok(Some(value)),
             Some(Err(error)) => error,
+            other => return Ok(Attempt { value: other.and_then(Result::ok), calls }),
         };
-        let process = self.process;
         if error.is::<WrongData>() {
-            return Err(self.dishonest(BrokenInvariant::new(
-                Invariant::Atomic,
-                format_args!("{name}: {error}"),
-            )));
+            let broken = BrokenInvariant::new(Invariant::Atomic, format_args!("{name}: {error}"));
+            return Err(self.after_damage(broken));
         }
-        if !process.struck().intersects(Faults::ERRORS) {
-            if !process.is_damaged() {
-                let error = process.describe(&error);
-                let message = format_args!("{name} failed, although no fault struck it: {error}");
-                return Err(BrokenInvariant::new(invariant, message));
-            }
-            if !process.guard(invariant, "is_corruption", || self.subject.is_corruption(&error))? {
-                let message =
-                    format_args!("{name} failed, but not with a corruption error: {error}");
-                return Err(BrokenInvariant::new(Invariant::Honest, message));
-            }
+        let is_corruption = || self.promises.subject.is_corruption(&error);
+        let damaged = process.is_damaged();
+        let explained = damaged && process.guard(invariant, "is_corruption", is_corruption)?;
+        if self.excuses.excuse(method, &calls, &error, explained) {
+            let text = || format!("{name}: {}", brief(&error, 200));
+            process.note(CallSite::None, EventKind::Failed, text);
+            return Ok(Attempt { value: None, calls });
         }
-        process
-            .note(CallSite::None, EventKind::Failed, || format!("{name}: {}", brief(&error, 200)));
-        Ok(None)
+        let error = process.describe(&error);
+        Err(if damaged {
+            let message = format_args!("{name} failed, but not with a corruption error: {error}");
+            BrokenInvariant::new(Invariant::Honest, message)
+        } else {
+            let message = format_args!("{name} failed, although no fault struck it: {error}");
+            BrokenInvariant::new(invariant, message)
+        })
     }
 
-    /// After damage, wrong data is a matter of honesty, whatever is wrong with it.
-    fn dishonest(&self, mut broken: BrokenInvariant) -> BrokenInvariant {
+    /// Notes that `method` succeeded, which may show that an earlier error had no excuse.
+    fn succeeded(
+        &mut self,
+        method: &Method<S::Op>,
+        calls: &CallSummary,
+        stored: Option<Ack>,
+    ) -> Result<(), BrokenInvariant> {
+        self.excuses.succeeded(method, calls, stored).map_err(|error| {
+            let message = format_args!(
+                "an operation failed, although no fault struck it, and the store had not stopped, \
+                 since the next one worked: {error}"
+            );
+            BrokenInvariant::new(Invariant::Alive, message)
+        })
+    }
+
+    /// After damage, any wrong data breaks `honest`, whatever is wrong with it.
+    fn after_damage(&self, mut broken: BrokenInvariant) -> BrokenInvariant {
         if self.process.is_damaged() {
             broken.invariant = Invariant::Honest;
             broken.message.push_str(", and no error tells of the damage");
@@ -188,89 +263,105 @@ impl<S: Subject> SubjectDriver<'_, S> {
         broken
     }
 
+    /// Reads all that the store holds. `None` if that failed, and had an excuse.
     fn read(
         &mut self,
         invariant: Invariant,
         name: &str,
     ) -> Result<Option<S::Model>, BrokenInvariant> {
-        self.attempt(invariant, name, |subject, store| Some(subject.read(store.as_mut()?)))
+        let read = |subject: &S, store: &mut Option<_>| Some(subject.read(store.as_mut()?));
+        let Attempt { value, calls } = self.attempt(&Method::Read, invariant, name, read)?;
+        if value.is_some() {
+            self.succeeded(&Method::Read, &calls, None)?;
+        }
+        Ok(value)
     }
 
-    /// Opens the store and judges what it holds. False if it rightly failed.
+    /// Opens the store and judges what it holds. False if that failed, and had an excuse.
     fn recover(&mut self) -> Result<bool, BrokenInvariant> {
         let (process, fs) = (self.process, self.process.fs());
         let name = if process.round == 1 { "creation" } else { "recovery" };
-        self.store = self.attempt(Invariant::Opens, name, |subject, _| Some(subject.open(&fs)))?;
+        let open = |subject: &S, _: &mut _| Some(subject.open(&fs));
+        let Attempt { value, calls } = self.attempt(&Method::Open, Invariant::Opens, name, open)?;
+        self.store = value;
+        self.succeeded(&Method::Open, &calls, None)?;
         let Some(found) = self.read(Invariant::Opens, "the first read")? else { return Ok(false) };
+
+        let SubjectPromises { subject, committed_since_flip, .. } = &self.promises;
         let flipped = (process.earlier | process.struck()).contains(Fault::Flip);
-        let cut = |store| self.subject.cut_unvouched_tail(store);
-        let forgives_tail = flipped && self.store.as_ref().is_some_and(cut);
-        let rules = RecoveryRules { stable: !self.subject.waives_stable(), forgives_tail };
-        if self.cache_in_doubt() {
-            self.allowed.forget_written();
-        }
+        let reports_cut = |store| subject.cut_unvouched_tail(store);
+        let rules = RecoveryRules {
+            stable: !subject.waives_stable(),
+            forgives_last_commit: flipped
+                && !committed_since_flip
+                && self.store.as_ref().is_some_and(reports_cut),
+        };
         let text = if process.verbose { debug(&found, 200) } else { String::new() };
-        if self.allowed.recover(found, rules).map_err(|broken| self.dishonest(broken))? {
+        if self.promises.allowed.recover(found, rules).map_err(|it| self.after_damage(it))? {
             reached(UNVOUCHED_LOSS);
         }
         self.note(EventKind::Shown, || text);
         Ok(true)
     }
 
-    /// Does one operation, and tells whether a change was acknowledged. `None` if it failed.
-    fn operate(&mut self) -> Result<Option<bool>, BrokenInvariant> {
-        let (process, subject) = (self.process, self.subject.clone());
+    /// Generates one operation, and applies it to the model and to the store.
+    fn operate(&mut self) -> Result<(), BrokenInvariant> {
+        let process = self.process;
+        let SubjectPromises { subject, allowed, .. } = &mut self.promises;
         let (op, number) = process.guard(Invariant::Alive, "the model", || {
-            let op = subject.generate(&mut process.machine.lock().dice(), self.allowed.model());
-            let number = self.allowed.begin(|model| subject.predict(model, &op));
+            let op = process.with_dice(|dice| subject.generate(dice, allowed.model()));
+            let number = allowed.begin(|model| subject.predict(model, &op));
             (op, number)
         })?;
         self.note(EventKind::Begin, || format!("{number}: {}", debug(&op, 100)));
+        let method = Method::Apply(std::mem::discriminant(&op));
         let apply = |subject: &S, store: &mut Option<_>| Some(subject.apply(store.as_mut()?, &op));
-        let Some(ack) = self.attempt(Invariant::Alive, "an operation", apply)? else {
-            self.allowed.fail();
+        let Attempt { value, calls } =
+            self.attempt(&method, Invariant::Alive, "an operation", apply)?;
+        let allowed = &mut self.promises.allowed;
+        let Some(ack) = value else {
+            allowed.fail(calls.changed_disk);
+            allowed.allow_rollback();
             self.note(EventKind::Done, String::new);
-            return Ok(None);
+            return Ok(());
         };
-        let changed = self.allowed.ack(ack);
+        let stored = (self.excuses.are_open() && allowed.operation_changes_model()).then_some(ack);
         self.acknowledge(ack, || format!("operation {number}"));
-        Ok(Some(changed))
+        self.succeeded(&method, &calls, stored)
     }
 
+    /// Records what the store has promised about all operations so far.
     fn acknowledge(&mut self, ack: Ack, name: impl FnOnce() -> String) {
+        let changed = self.promises.allowed.ack(ack);
+        self.stored_a_change |= changed;
+        self.promises.committed_since_flip |=
+            changed && ack >= Ack::Durable && self.process.earlier.contains(Fault::Flip);
         match ack {
             Ack::Buffered => self.note(EventKind::Done, String::new),
             Ack::Written => self.note(EventKind::Ack, || format!("{} is written", name())),
-            Ack::Durable => self.note(EventKind::Ack, || format!("{} is durable", name())),
+            Ack::Durable | Ack::Sealed => {
+                self.note(EventKind::Ack, || format!("{} is durable", name()))
+            }
         }
     }
 
+    /// Reads the running store, and holds it to the model.
     fn observe(&mut self) -> Result<(), BrokenInvariant> {
         self.process.note(CallSite::None, EventKind::Begin, || "read everything".to_owned());
-        let Some(found) = self.read(Invariant::Alive, "a read")? else { return Ok(()) };
-        let verdict = if self.process.struck().intersects(Faults::ERRORS - Fault::Short) {
-            // What a failed call left unsynced may be gone already, as it would after a crash.
-            let mut allowed = self.allowed.clone();
-            allowed.forget_written();
-            let rules =
-                RecoveryRules { stable: !self.subject.waives_stable(), forgives_tail: false };
-            allowed.recover(found, rules).map(drop)
-        } else {
-            self.allowed.observe(&found)
+        let Some(found) = self.read(Invariant::Alive, "a read")? else {
+            self.promises.allowed.allow_rollback();
+            return Ok(());
         };
-        verdict.map_err(|broken| self.dishonest(broken))
+        let stable = !self.promises.subject.waives_stable();
+        self.promises.allowed.observe(found, stable).map_err(|broken| self.after_damage(broken))
     }
 
     fn close(&mut self) -> Result<(), BrokenInvariant> {
         self.process.note(CallSite::None, EventKind::Begin, || "close".to_owned());
         let close = |subject: &S, store: &mut Option<_>| Some(subject.close(store.take()?));
-        if let Some(ack) = self.attempt(Invariant::Alive, "closing", close)? {
-            self.allowed.ack(ack);
-            if ack == Ack::Durable {
-                self.allowed.vouch();
-            }
-            self.acknowledge(ack, || "everything".to_owned());
-        }
+        let attempt = self.attempt(&Method::Close, Invariant::Alive, "closing", close)?;
+        let Some(ack) = attempt.value else { return Ok(()) };
+        self.acknowledge(ack, || "everything".to_owned());
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! What can be broken.
+//! The invariants that a store is held to, and how a broken one is described.
 
 use std::fmt::{self, Debug, Write};
 use std::str::FromStr;

@@ -48,6 +48,6 @@ pub(crate) fn guard<T>(body: impl FnOnce() -> T) -> Result<T, String> {
     })
 }
 
-/// A payload that already says what went wrong.
+/// What a process that can make no progress unwinds with. The text says why, as in "deadlocked".
 #[derive(Debug)]
 pub(crate) struct StuckProcess(pub(crate) String);

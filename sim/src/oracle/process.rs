@@ -1,13 +1,19 @@
-//! One process, as the search hands it to the oracle.
+//! One process of the code under test, as the search hands it to the oracle.
+//!
+//! All that the oracle learns about a process, and all that it decides for it, goes through
+//! [`ProcessRun`].
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use wreckon::vfs::Fs;
 
+use super::excuses::{CallSummary, failed_call_explains};
 use super::invariant::{BrokenInvariant, Invariant};
 use super::panics::guard;
 use super::subject::{Error, Result};
+use crate::choice::dice::Dice;
 use crate::choice::entropy::Entropy;
 use crate::choice::key::{DecisionKind, Position};
 use crate::disk::calls::machine::LimitExceeded;
@@ -19,10 +25,10 @@ use crate::disk::faults::kinds::Faults;
 /// The step in which a store is closed: after any other, however many a shrinker removes.
 pub(crate) const CLOSE_STEP: u32 = 1_000_000;
 
-/// What a sampler should make of a life. A script ignores it.
+/// What a seed is to make a process do. A script of saved decisions ignores it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ProcessRole {
-    /// A full workload under faults, with this many more to follow.
+    /// A full workload under faults, with this many more rounds of workload to follow.
     Workload { more: u32 },
     /// Recovery and a little work with no fault, to see that the store is stable and alive.
     Probe,
@@ -30,6 +36,7 @@ pub(crate) enum ProcessRole {
     RecoveryOnly,
 }
 
+/// A process that is about to run or is running: its machine, and its place in the history.
 #[derive(Clone, Debug)]
 pub(crate) struct ProcessRun {
     pub(crate) machine: SharedMachine,
@@ -39,8 +46,12 @@ pub(crate) struct ProcessRun {
     pub(crate) after: Option<ProcessEnding>,
     /// The faults that struck before it started.
     pub(crate) earlier: Faults,
-    /// The fewest and the most steps in a main life.
-    pub(crate) steps: (u32, u32),
+    /// How many steps a full workload may have.
+    pub(crate) steps: RangeInclusive<u32>,
+    /// Whether it starts on the first crash image from a kind of crash point. A budget that the
+    /// user did not set stretches for such an image.
+    #[allow(dead_code, reason = "only traced programs have such a budget")]
+    pub(crate) first_of_its_kind: bool,
     /// Whether the trace is for a person to read.
     pub(crate) verbose: bool,
 }
@@ -55,7 +66,7 @@ impl ProcessRun {
         self.machine.lock().struck
     }
 
-    /// `error` in words. A bare errno names no file, so it gets the call that has just failed.
+    /// `error` in words. A bare errno names no file, so the call that has just failed is added.
     pub(crate) fn describe(&self, error: &Error) -> String {
         let machine = self.machine.lock();
         let failed =
@@ -68,6 +79,43 @@ impl ProcessRun {
         }
     }
 
+    /// How many events the process has had.
+    pub(crate) fn trace_len(&self) -> usize {
+        self.machine.lock().trace.len()
+    }
+
+    /// What became of the calls from the event `first` on.
+    pub(crate) fn calls_since(&self, first: usize) -> CallSummary {
+        let machine = self.machine.lock();
+        CallSummary::of(&machine.trace, first, machine.state.settings.failed_sync)
+    }
+
+    /// Whether a call that a fault made fail explains the `error` that a workload ended with.
+    pub(crate) fn failed_call_explains(&self, error: &Error) -> bool {
+        failed_call_explains(&self.machine.lock().trace, error)
+    }
+
+    /// Starts a step of the workload. Decisions are filed under it from now on.
+    pub(crate) fn begin_step(&self, step: u32) {
+        self.machine.lock().begin_step(step);
+    }
+
+    /// The first step after `step` that may do something.
+    pub(crate) fn next_step(&self, step: u32) -> Option<u32> {
+        self.machine.lock().choices.next_step(self.round, step)
+    }
+
+    /// Lets `draw` make random draws for the current step.
+    pub(crate) fn with_dice<R>(&self, draw: impl FnOnce(&mut Dice<'_>) -> R) -> R {
+        draw(&mut self.machine.lock().dice())
+    }
+
+    /// Ends the process: its files fail from now on.
+    pub(crate) fn end(&self) {
+        self.machine.lock().end_process();
+    }
+
+    /// Whether stored data has been damaged in this history, as by a flipped bit.
     pub(crate) fn is_damaged(&self) -> bool {
         (self.earlier | self.struck()).intersects(Faults::DAMAGE)
     }
@@ -97,7 +145,7 @@ impl ProcessRun {
         machine.trace.len().saturating_sub(1)
     }
 
-    /// Runs code under test, of which a panic or a hang breaks `invariant`.
+    /// Runs code under test. If it panics or hangs, it breaks `invariant`.
     pub(crate) fn guard<T>(
         &self,
         invariant: Invariant,
@@ -114,5 +162,7 @@ impl ProcessRun {
     }
 }
 
+/// One of a test's closures, ready to run on a file system.
 pub(crate) type ProcessBody = Box<dyn FnOnce(Fs) -> Result + Send>;
+/// Runs a closure as a process: directly, or under a thread scheduler.
 pub(crate) type Launcher = fn(&ProcessRun, ProcessBody) -> Result;

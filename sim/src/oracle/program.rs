@@ -27,19 +27,20 @@ pub(crate) trait Program: Debug + Send + Sync {
 
     /// Whether a crash image is judged by [`Promises::check`] on a copy of it, and not by the
     /// recovery with which [`Promises::run_process`] begins.
-    fn checks_apart(&self) -> bool;
+    fn has_separate_check(&self) -> bool;
 
     /// The disk on which its first process starts.
     fn disk(&self, settings: DiskSettings) -> DiskState {
         DiskState::new(settings)
     }
 
-    /// What its processes have cost besides their events since the last call, counted in events.
+    /// What its processes have cost since the last call, besides their events. It is counted in
+    /// events too, and limits shrinking and experiments where starting a process is expensive.
     fn take_effort(&self) -> u64 {
         0
     }
 
-    /// The ledger of that disk, for a run in which `faults` are on.
+    /// What it has promised before its first process, in a history in which `faults` are on.
     fn begin(&self, dice: &mut Dice<'_>, faults: Faults) -> Rc<dyn Promises>;
 }
 
@@ -63,5 +64,6 @@ pub(crate) trait Promises {
     }
 }
 
-/// Each ledger of a life, with the index of the first event after which it holds.
+/// The promises of one process as they change, each with the index of the event after which they
+/// hold.
 pub(crate) type PromiseTimeline = Vec<(usize, Rc<dyn Promises>)>;

@@ -6,7 +6,7 @@ thread_local! {
     static MARKS: RefCell<Vec<(&'static str, u64)>> = const { RefCell::new(Vec::new()) };
 }
 
-/// The mark that the oracle sets when it forgives the loss of an unvouched commit group.
+/// The mark that the oracle sets when it forgives the loss of a last commit to a flip.
 pub(crate) const UNVOUCHED_LOSS: &str = "unvouched loss";
 
 /// Notes that a workload or subject reached a path worth counting. The totals are in

@@ -18,12 +18,15 @@ pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Ack {
-    /// Nothing: any crash may take it.
+    /// Nothing: any crash may take it, and the store may roll it back when it reports an error.
     Buffered,
     /// It survives the death of the process, but not a power loss or a failed sync.
     Written,
     /// It survives any crash.
     Durable,
+    /// It is durable, and the store has also left a mark behind it, by which recovery tells damage
+    /// to it from a torn write. [`Subject::cut_unvouched_tail`] no longer forgives its loss.
+    Sealed,
 }
 
 /// An error that no fault excuses. Return it from a [`Subject`] that finds its store returning
@@ -85,9 +88,10 @@ impl WrongData {
 ///
 /// # Errors
 ///
-/// A method may fail once a fault has struck its process, and with a
-/// [corruption error](Self::is_corruption) once the media is damaged. Any other error is a
-/// violation, as is any panic.
+/// A method may fail if a fault made one of its own calls fail, and with a
+/// [corruption error](Self::is_corruption) once stored data is damaged. A store may also stop after
+/// such an error and refuse further work. Any other error is a violation, as is any panic. A store
+/// that reports an error may roll back the operations that were only [`Ack::Buffered`].
 #[expect(clippy::missing_errors_doc, reason = "stated once, for the trait")]
 pub trait Subject: Clone + Debug + Send + Sync + 'static {
     /// The open store. At a crash it is dropped, after its files have stopped working.
@@ -132,7 +136,7 @@ pub trait Subject: Clone + Debug + Send + Sync + 'static {
         let _ = (dice, faults);
     }
 
-    /// Whether to let off the store from [`Invariant::Stable`](crate::Invariant::Stable), which
+    /// Whether the store is exempt from [`Invariant::Stable`](crate::Invariant::Stable), which
     /// takes a sync during recovery. The report says so.
     fn waives_stable(&self) -> bool {
         false
@@ -142,23 +146,34 @@ pub trait Subject: Clone + Debug + Send + Sync + 'static {
     /// an [`io::Error`] of the kind [`InvalidData`](io::ErrorKind::InvalidData), or a
     /// [`wreckon::Error::Corrupt`].
     fn is_corruption(&self, error: &Error) -> bool {
-        let first: &(dyn std::error::Error + 'static) = &**error;
-        std::iter::successors(Some(first), |error| error.source()).any(|error| {
-            error.downcast_ref().is_some_and(wreckon::Error::is_corruption)
-                || error
-                    .downcast_ref::<io::Error>()
-                    .is_some_and(|it| it.kind() == io::ErrorKind::InvalidData)
-        })
+        is_corruption(error)
     }
 
     /// Whether this store, just opened, told its user that it cut a torn tail off its log.
     ///
-    /// A bit flipped in a log's newest commit group looks exactly like a tear, unless a later
-    /// record or a clean close vouches for the group. After a flip, a store that answers `true` is
-    /// forgiven the loss of that one group, and the report counts it. If the recovery that made the
-    /// cut crashes before it can tell, the next one must.
+    /// If the last commit before a crash is corrupted, recovery cannot tell it from a half-finished
+    /// write, and drops it. After a flip, a store that answers `true` is forgiven the loss of that
+    /// one commit, unless it was [`Ack::Sealed`], and the report counts it. If the recovery that made
+    /// the cut crashes before it can tell its user, the next one must.
     fn cut_unvouched_tail(&self, store: &Self::Store) -> bool {
         let _ = store;
         false
     }
+}
+
+/// The default of [`Subject::is_corruption`].
+pub(super) fn is_corruption(error: &Error) -> bool {
+    error_chain(error).any(|error| {
+        let is_invalid_data = |it: &io::Error| it.kind() == io::ErrorKind::InvalidData;
+        error.downcast_ref().is_some_and(wreckon::Error::is_corruption)
+            || error.downcast_ref().is_some_and(is_invalid_data)
+    })
+}
+
+/// `error` and each of its sources.
+pub(super) fn error_chain(
+    error: &Error,
+) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    let first: &(dyn std::error::Error + 'static) = &**error;
+    std::iter::successors(Some(first), |error| error.source())
 }

@@ -80,9 +80,9 @@ struct ThreadScheduler {
     machine: SharedMachine,
     outcome: ProcessOutcome,
     started: bool,
-    /// For the sampler: a thread is preempted once in so many times.
+    /// A seed preempts the running thread once in so many times.
     odds: u64,
-    /// The spot of the last decision, and how many have been asked there.
+    /// The position of the last decision, and how many have been asked there.
     last: Position,
     asked: u64,
 }

@@ -193,7 +193,7 @@ impl Walker<'_> {
                 return Err(WalkStop::Halted);
             }
             self.counts.crash_states += 1;
-            if self.plan.program.checks_apart() {
+            if self.plan.program.has_separate_check() {
                 self.run(start, Faults::NONE, |process| start.promises.check(process))?;
                 let again = Position::at(start.round, 0).key(DecisionKind::Steps);
                 if !self.choices.flag(again, |_| matches!(start.role, ProcessRole::Workload { .. }))
@@ -234,7 +234,8 @@ impl Walker<'_> {
             role: start.role,
             after: start.past.as_ref().map(|past| past.crash.ending),
             earlier: start.earlier(),
-            steps: (if self.options.full { self.plan.steps } else { 0 }, self.plan.steps),
+            steps: if self.options.full { self.plan.steps } else { 0 }..=self.plan.steps,
+            first_of_its_kind: false,
             verbose: self.options.verbose,
         };
         self.watch.set(Some((process.machine.clone(), start.past.clone())));
@@ -359,7 +360,7 @@ impl Walker<'_> {
             events.iter().filter(|it| matches!(it.what, EventKind::Ack | EventKind::Shown)).count();
         let unwritten = |&ino| state.file(ino).unwritten(0..u64::MAX).next().is_some();
         let goes_on =
-            !self.plan.program.checks_apart() || matches!(role, ProcessRole::Workload { .. });
+            !self.plan.program.has_separate_check() || matches!(role, ProcessRole::Workload { .. });
         let pending = goes_on || state.unsettled.iter().any(unwritten);
         (state.visible_digest(), if pending { state.pending_digest() } else { 0 }, promises)
     }

@@ -137,7 +137,7 @@ impl Subject for BatchSubject {
     }
 
     fn close(&self, store: Store) -> Result<Ack> {
-        Ok(store.log.close().map(|()| self.settings.synced())?)
+        Ok(store.log.close().map(|()| self.settings.closed())?)
     }
 
     fn faults(&self) -> Faults {

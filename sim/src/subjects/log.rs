@@ -156,7 +156,7 @@ impl Subject for LogSubject {
     }
 
     fn close(&self, store: Store) -> Result<Ack> {
-        Ok(store.log.close().map(|()| self.settings.synced())?)
+        Ok(store.log.close().map(|()| self.settings.closed())?)
     }
 
     fn faults(&self) -> Faults {

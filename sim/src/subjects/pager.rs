@@ -236,7 +236,7 @@ impl Subject for PagerSubject {
 
     fn close(&self, store: Store) -> Result<Ack> {
         store.check_snapshots()?;
-        Ok(store.pager.close().map(|()| self.settings.synced())?)
+        Ok(store.pager.close().map(|()| self.settings.closed())?)
     }
 
     fn faults(&self) -> Faults {

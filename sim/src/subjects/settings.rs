@@ -69,9 +69,14 @@ impl Settings {
         if self.level >= SyncLevel::Full { Ack::Durable } else { Ack::Written }
     }
 
-    /// What a sync, a truncation, a checkpoint or a close promises.
+    /// What a sync, a truncation or a checkpoint promises.
     pub(super) fn synced(&self) -> Ack {
         if self.level == SyncLevel::Off { Ack::Written } else { Ack::Durable }
+    }
+
+    /// What a close promises.
+    pub(super) fn closed(&self) -> Ack {
+        if self.level == SyncLevel::Off { Ack::Written } else { Ack::Sealed }
     }
 
     /// Whether the oracle may forgive the loss of the last commit group. At `Extra` it never may.
