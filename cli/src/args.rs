@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 use wreckon_sim::report::Shard;
-use wreckon_sim::{CrashTest, Faults, Profile, Seed};
+use wreckon_sim::{CrashTest, DiskSettings, Faults, Profile, Seed};
 
 use crate::exec::{self, ExecArgs};
 use crate::operate::{PathArgs, SalvageArgs};
@@ -109,11 +109,14 @@ pub(crate) struct DiskArgs {
     /// The file system to imitate: posix, ext4, xfs or btrfs
     #[arg(long, value_name = "NAME", default_value_t)]
     pub(crate) profile: Profile,
+    /// The bytes that a power loss writes whole or not at all. With 1, it tears anywhere [default: 512]
+    #[arg(long, value_name = "BYTES", value_parser = units::sector_size)]
+    sector_size: Option<DiskSettings>,
 }
 
 impl DiskArgs {
     pub(crate) fn apply(&self, test: CrashTest) -> CrashTest {
-        let test = test.profile(self.profile);
+        let test = self.sector_size.into_iter().fold(test, CrashTest::disk).profile(self.profile);
         if let Some(faults) = self.faults { test.faults(faults) } else { test }
     }
 }

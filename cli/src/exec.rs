@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::Args;
-use wreckon_sim::{Faults, Profile, Seed};
+use wreckon_sim::{DiskSettings, Faults, Profile, Seed};
 
 use crate::output::{ReportArgs, SaveArg};
 use crate::units;
@@ -53,6 +53,9 @@ pub(crate) struct ExecArgs {
     /// The file system to imitate: posix, ext4, xfs or btrfs
     #[arg(long, value_name = "NAME", default_value_t)]
     profile: Profile,
+    /// The bytes that a power loss writes whole or not at all. With 1, it tears anywhere [default: 512]
+    #[arg(long, value_name = "BYTES", value_parser = units::sector_size)]
+    sector_size: Option<DiskSettings>,
     #[command(flatten)]
     save: SaveArg,
     #[command(flatten)]
@@ -77,6 +80,7 @@ mod system {
 
     pub(crate) fn exec(args: &ExecArgs) -> Outcome {
         let mut test = Exec::new(&args.run, &args.check).save_to(args.save.prepare()?);
+        test = args.sector_size.into_iter().fold(test, Exec::disk);
         test = test.faults(args.faults).profile(args.profile).first_seed(args.seed);
         test = args.setup.iter().fold(test, Exec::setup);
         test = args.rounds.into_iter().fold(test, Exec::rounds);

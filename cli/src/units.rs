@@ -50,6 +50,13 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "write a time above 0, such as 90s, 5m or 8h".to_owned())
 }
 
+/// A disk with sectors of so many bytes.
+pub(crate) fn sector_size(text: &str) -> Result<wreckon_sim::DiskSettings, String> {
+    let bytes = u32::try_from(count(text)?).ok();
+    let disk = bytes.and_then(|bytes| wreckon_sim::DiskSettings::new().sector_size(bytes).ok());
+    disk.ok_or_else(|| "it must be a power of two from 1 to 65536".to_owned())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

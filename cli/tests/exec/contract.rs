@@ -26,15 +26,9 @@ fn a_check_that_hangs_on_a_crash_image_is_a_violation() {
 fn what_cannot_be_followed_is_inconclusive_and_never_a_pass() {
     exec("", "echo saved", "true", "").expect(3, "changed nothing");
     if has("python3") {
-        let uring = "import ctypes; open('f', O_CREAT); \
-                     assert ctypes.CDLL(None).syscall(425, 1, ctypes.create_string_buffer(120)) >= 0";
-        let supported = Command::new("sh")
-            .args(["-c", &python(uring)])
-            .current_dir(Home::new().0.path())
-            .output();
-        if supported.unwrap().status.success() {
-            exec("", &python(uring), "true", "").expect(3, "io_uring");
-        }
+        let exchange = "import ctypes; open('f', O_CREAT); open('g', O_CREAT); \
+                        assert ctypes.CDLL(None).syscall(316, d, b'f', d, b'g', 2) == 0";
+        exec("", &python(exchange), "true", "").expect(3, "RENAME_EXCHANGE");
     }
 }
 

@@ -45,6 +45,12 @@ pub enum Call {
     Chmod,
     /// Taking or releasing a lock.
     Lock,
+    /// A traced program's change of a file's owner.
+    Chown,
+    /// A traced program's change of a file's times.
+    SetTimes,
+    /// A traced program's `sync_file_range`, which makes nothing durable.
+    SyncFileRange,
 }
 
 impl Call {
@@ -70,6 +76,9 @@ impl Call {
             Self::Stat => "stat",
             Self::Chmod => "chmod",
             Self::Lock => "lock",
+            Self::Chown => "chown",
+            Self::SetTimes => "set_times",
+            Self::SyncFileRange => "sync_file_range",
         }
     }
 }

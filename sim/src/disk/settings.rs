@@ -10,7 +10,6 @@ use crate::unknown_name::UnknownName;
 const DEFAULT_GEOMETRY: Geometry =
     Geometry { sector_bits: 512_u32.ilog2(), page_bits: 4096_u32.ilog2() };
 const PAGE_BYTES_MAX: u32 = 64 * 1024;
-const SECTORS_PER_PAGE_MAX: u32 = 128;
 
 /// What kind of disk is simulated, and how much may be asked of it.
 ///
@@ -60,15 +59,25 @@ impl DiskSettings {
     ///
     /// # Errors
     ///
-    /// Unless both are powers of two up to 64 KiB, with 1 to 128 sectors in a page.
+    /// Unless both are powers of two up to 64 KiB, and a sector is no larger than a page.
     pub const fn geometry(mut self, sector: u32, page: u32) -> Result<Self, GeometryError> {
         let powers = sector.is_power_of_two() && page.is_power_of_two();
-        if !powers || sector > page || page > PAGE_BYTES_MAX || page / sector > SECTORS_PER_PAGE_MAX
-        {
+        if !powers || sector > page || page > PAGE_BYTES_MAX {
             return Err(GeometryError { sector, page });
         }
         self.geometry = Geometry { sector_bits: sector.ilog2(), page_bits: page.ilog2() };
         Ok(self)
+    }
+
+    /// The size in bytes of a sector, which lands whole or not at all. With 1, a write can tear at
+    /// any byte. Pages grow to this size if they are smaller.
+    ///
+    /// # Errors
+    ///
+    /// Unless it is a power of two up to 64 KiB.
+    pub const fn sector_size(self, bytes: u32) -> Result<Self, GeometryError> {
+        let page = 1 << self.geometry.page_bits;
+        self.geometry(bytes, if bytes > page { bytes } else { page })
     }
 
     /// What a failed sync does.
@@ -106,7 +115,7 @@ impl DiskSettings {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
     "no disk has sectors of {sector} and pages of {page} bytes: both must be powers of two up to \
-     65536, with 1 to 128 sectors in a page"
+     65536, and a sector is no larger than a page"
 )]
 pub struct GeometryError {
     sector: u32,

@@ -94,6 +94,12 @@ impl Exec {
         self
     }
 
+    /// The kind of disk, with its profile and the size of its sectors.
+    pub fn disk(mut self, disk: DiskSettings) -> Self {
+        self.disk = disk;
+        self
+    }
+
     /// How often the program runs in one history, each time on the crash image of the last: from 1,
     /// the default, to 100.
     ///

@@ -20,6 +20,7 @@
 mod builder;
 mod commands;
 mod functions;
+mod host;
 mod program;
 mod replay;
 mod run;

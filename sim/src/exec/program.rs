@@ -21,9 +21,9 @@ use crate::oracle::program::{Program, PromiseTimeline, Promises};
 use crate::report::text::count;
 use crate::supervisor::faults::{KINDS, PlannedFault};
 use crate::supervisor::input::{AckedLines, CommandInput};
+use crate::supervisor::locks::lock;
 use crate::supervisor::player::{RecordingPlayer, join};
 use crate::supervisor::recording::{RecordedOp, Recording};
-use crate::supervisor::shell::lock;
 
 #[derive(Debug)]
 pub(super) struct ExecProgram(pub(super) Arc<CommandRunner>);
@@ -76,10 +76,17 @@ impl Promises for ExecPromises {
         if self.blind {
             return Ok(());
         }
-        let state = evicted(&mut process.machine.lock());
-        let (acked, round) = (self.acked.clone(), process.round - 1);
-        let input = CommandInput { state, acked, round, faults: process.earlier };
-        let Some(failure) = self.session.check(&input) else { return Ok(()) };
+        let judge = |state| {
+            let (acked, round) = (self.acked.clone(), process.round - 1);
+            self.session.check(&CommandInput { state, acked, round, faults: process.earlier })
+        };
+        // The pages that a failed sync left unwritten may still be in the cache, or may be gone.
+        let cached = process.machine.lock().state.clone();
+        let failure = judge(cached).or_else(|| {
+            let state = evicted(&mut process.machine.lock())?;
+            judge(state)
+        });
+        let Some(failure) = failure else { return Ok(()) };
         let text = String::from_utf8_lossy(self.acked.bytes());
         let context = match text.lines().last() {
             None => ", with nothing acknowledged".to_owned(),
@@ -88,7 +95,7 @@ impl Promises for ExecPromises {
                 format!(", with {lines} acknowledged, up to \"{}\"", brief(last, 100))
             }
         };
-        Err(BrokenInvariant::new(Invariant::Check, failure.about("--check", &context)))
+        Err(BrokenInvariant::new(Invariant::Check, failure.message(&context)))
     }
 
     fn run_process(
@@ -122,7 +129,7 @@ impl Promises for ExecPromises {
         let struck = process.struck().intersects(Faults::ERRORS);
         if failure.hung || !(struck || process.is_damaged()) {
             let context = if struck { "" } else { ", although no fault struck it" };
-            return Err(BrokenInvariant::new(Invariant::Alive, failure.about("--run", context)));
+            return Err(BrokenInvariant::new(Invariant::Alive, failure.message(context)));
         }
         process.note(CallSite::None, EventKind::Failed, || format!("--run {}", failure.how));
         Ok(timeline)
@@ -187,18 +194,19 @@ impl ExecPromises {
     }
 }
 
-/// The disk as a check finds it: perhaps without the pages that a failed sync left unwritten.
-fn evicted(machine: &mut Machine) -> DiskState {
-    let mut state = machine.state.clone();
+/// The disk without the pages that a failed sync left unwritten, if there are any.
+fn evicted(machine: &mut Machine) -> Option<DiskState> {
     let unwritten = |&ino| machine.state.file(ino).unwritten(0..u64::MAX).map(move |it| (ino, it));
     let pages: Vec<_> = machine.state.unsettled.iter().flat_map(unwritten).collect();
     let key = Position::at(machine.position().round, 0).key(DecisionKind::Evict);
-    if !pages.is_empty() && machine.choices.flag(key, |_| true) {
-        let text = format!("{} that a failed sync left", count(pages.len() as u64, "page"));
-        machine.note(CallSite::None, EventKind::Evict, Some(text.into()));
-        for (ino, page) in pages {
-            state.apply(&DiskChange::Evict(ino, page));
-        }
+    if pages.is_empty() || !machine.choices.flag(key, |_| true) {
+        return None;
     }
-    state
+    let text = format!("{} that a failed sync left", count(pages.len() as u64, "page"));
+    machine.note(CallSite::None, EventKind::Evict, Some(text.into()));
+    let mut state = machine.state.clone();
+    for (ino, page) in pages {
+        state.apply(&DiskChange::Evict(ino, page));
+    }
+    Some(state)
 }

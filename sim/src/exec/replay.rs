@@ -14,8 +14,9 @@ use super::commands::Commands;
 use crate::report::text::{decode_text, read_head};
 use crate::search::lines::{LineReader, ReplayError, load};
 use crate::search::replay::Replay;
-use crate::supervisor::recording::{BYTES_MAX, RecordedStep, Recording, STEPS_MAX};
-use crate::supervisor::shell::CommandFailure;
+use crate::supervisor::escaped::BYTES_MAX;
+use crate::supervisor::failure::CommandFailure;
+use crate::supervisor::recording::{RecordedStep, Recording, STEPS_MAX};
 
 const MAGIC: &str = "wreckon exec replay";
 const VERSION: u32 = 1;

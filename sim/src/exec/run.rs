@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use super::builder::Exec;
+use super::host::{CommandHost, SetupError};
 use super::program::ExecProgram;
 use super::runner::CommandRunner;
 use super::{replay, search};
 use crate::crash_test::CrashTest;
-use crate::disk::control::host;
-use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::faults::kinds::Fault;
 use crate::disk::model::state::DiskState;
 use crate::report::outcome::{Report, Verdict};
 use crate::report::violation::Violation;
@@ -23,11 +23,13 @@ use crate::search::plan::{SearchScope, TestPlan};
 use crate::search::replay::Replay;
 use crate::search::run::{Observer, Progress, SearchRun};
 use crate::search::watchdog::TICK;
+use crate::supervisor::failure::shows_missing_command;
+use crate::supervisor::image::ImageDir;
 use crate::supervisor::input::CommandInput;
+use crate::supervisor::locks::lock;
 use crate::supervisor::player::RecordingPlayer;
-use crate::supervisor::recording::{BYTES_MAX, Recording};
-use crate::supervisor::scratch::{ScratchDir, load_directory};
-use crate::supervisor::shell::{CommandShell, lock};
+use crate::supervisor::recording::Recording;
+use crate::supervisor::workspace::Workspaces;
 
 impl Exec {
     /// Makes a control run with no faults, and then searches until the first violation.
@@ -63,7 +65,9 @@ fn observed(exec: &Exec, observer: Observer<'_>) -> Report {
         report.control_failed = false;
         report.reason = Some(format!("interrupted after {} crash states", report.crash_states));
     }
-    if let Some(reason) = report.reason.as_mut().filter(|_| report.control_failed) {
+    if let Some(reason) =
+        report.reason.as_mut().filter(|it| report.control_failed && shows_missing_command(it))
+    {
         reason.truncate(reason.trim_end().len());
         reason.push_str(
             "\n\nCommands run in a scratch directory. $WRECKON_ORIGIN is the one that this was \
@@ -74,43 +78,21 @@ fn observed(exec: &Exec, observer: Observer<'_>) -> Report {
     report
 }
 
-/// Why there is nothing to search.
-enum SetupError {
-    /// The test is at fault.
-    Broken(String),
-    System(io::Error),
-}
-
-impl From<io::Error> for SetupError {
-    fn from(error: io::Error) -> Self {
-        Self::System(error)
-    }
-}
-
-/// Runs `--setup`, and describes what it leaves.
-fn set_up(exec: &Exec, shell: &CommandShell) -> Result<Arc<Recording>, SetupError> {
+/// Runs `--setup`, or takes a replay's record of it, and gives that with the disk that it leaves.
+fn set_up(exec: &Exec, host: &CommandHost) -> Result<(Arc<Recording>, DiskState), SetupError> {
     if let Some(fault) = (exec.faults & [Fault::Misdirect, Fault::Lie]).iter().next() {
         return Err(SetupError::Broken(format!(
             "`{fault}` cannot be injected into a traced program"
         )));
-    } else if let Some(replay) = &exec.replay {
-        return Ok(replay.recordings[0].clone());
     }
-    let stage = shell.stage(&DiskState::new(exec.disk), &[])?;
-    if let Some(setup) = &exec.commands.setup
-        && let Some(failure) = shell.run(stage.command(setup, 0, Faults::NONE))?
-    {
-        return Err(SetupError::Broken(failure.about("--setup", "")));
-    }
-    let left =
-        load_directory(&stage.disk, exec.disk.write_limit(BYTES_MAX as u64)).map_err(|error| {
-            let reason = match error.kind() {
-                io::ErrorKind::QuotaExceeded => format!("it is over {} MiB", BYTES_MAX >> 20),
-                _ => error.to_string(),
-            };
-            SetupError::Broken(format!("cannot use what --setup left: {reason}"))
-        })?;
-    Ok(Arc::new(Recording::building(&left)))
+    let setup = match &exec.replay {
+        Some(replay) => replay.recordings[0].clone(),
+        None => Arc::new(host.set_up(exec.disk)?),
+    };
+    let start = RecordingPlayer::build(&setup, exec.disk).map_err(|errno| {
+        SetupError::Broken(format!("the recording of the setup is unsound: {}", errno.name()))
+    })?;
+    Ok((setup, start))
 }
 
 fn plan(exec: &Exec, session: &Arc<CommandRunner>) -> (TestPlan, SearchScope) {
@@ -123,26 +105,16 @@ fn plan(exec: &Exec, session: &Arc<CommandRunner>) -> (TestPlan, SearchScope) {
 }
 
 fn run_test(exec: &Exec, stop: &Arc<AtomicBool>, progress: &Arc<AtomicU64>) -> Report {
-    let scratch = ScratchDir::new();
-    let dir = scratch.as_ref().map(|it| it.path().to_owned()).unwrap_or_default();
-    let shell = CommandShell { scratch: dir, timeout: exec.commands.timeout, stop: stop.clone() };
-    let prepared = scratch.map_err(SetupError::from).and_then(|scratch| {
-        let setup = set_up(exec, &shell)?;
-        let start = RecordingPlayer::build(&setup, exec.disk).map_err(|errno| {
-            SetupError::Broken(format!("the recording of the setup is unsound: {}", errno.name()))
-        })?;
-        Ok((scratch, setup, start))
-    });
-    let start = prepared.as_ref().map_or_else(|_| DiskState::new(exec.disk), |it| it.2.clone());
-    let commands = exec.commands.clone();
-    let session =
-        Arc::new(CommandRunner::new(commands, shell, exec.faults, start, progress.clone()));
+    let host = CommandHost::new(exec.commands.clone(), exec.faults, stop.clone(), None);
+    let prepared = set_up(exec, &host);
+    let start = prepared.as_ref().map_or_else(|_| DiskState::new(exec.disk), |it| it.1.clone());
+    let session = Arc::new(CommandRunner::new(host, start, progress.clone()));
     let (plan, scope) = plan(exec, &session);
     let mut search_run = SearchRun::new(&plan, &scope);
-    let (_scratch, setup, _) = match prepared {
+    let (setup, _) = match prepared {
         Ok(prepared) => prepared,
         Err(SetupError::System(error)) => {
-            return inconclusive(search_run.report(), error.to_string());
+            return inconclusive(search_run.report(), error);
         }
         Err(SetupError::Broken(reason)) => {
             return Report { control_failed: true, ..inconclusive(search_run.report(), reason) };
@@ -168,6 +140,8 @@ fn run_test(exec: &Exec, stop: &Arc<AtomicBool>, progress: &Arc<AtomicU64>) -> R
         let reason = "--run changed nothing in its directory: does it use relative paths?";
         report = inconclusive(report, reason.to_owned());
     }
+    session.host.workspaces().into_iter().for_each(Workspaces::remove);
+    report.warnings.extend(lock(&session.host.notes).iter().cloned());
     report
 }
 
@@ -210,9 +184,6 @@ fn keep(
 /// Writes an image to `dir`, and its acknowledgements beside it.
 fn keep_image(input: &CommandInput, dir: &Path) -> io::Result<()> {
     // One that is there already is from the same failure, but may have been recovered since.
-    if dir.is_dir() {
-        std::fs::remove_dir_all(dir)?;
-    }
-    host::store(&input.state, dir)?;
+    ImageDir::new(dir).show(&input.state)?;
     std::fs::write(dir.with_extension("acked"), input.acked.bytes())
 }

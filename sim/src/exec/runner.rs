@@ -5,15 +5,16 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex};
 
-use super::commands::Commands;
-use crate::disk::faults::kinds::{Fault, Faults};
+use super::host::CommandHost;
+use crate::disk::faults::kinds::Fault;
 use crate::disk::model::state::DiskState;
 use crate::search::watchdog::ThreadActivity;
+use crate::supervisor::failure::CommandFailure;
 use crate::supervisor::faults::PlannedFault;
 use crate::supervisor::input::CommandInput;
+use crate::supervisor::locks::lock;
 use crate::supervisor::recording::Recording;
-use crate::supervisor::shell::{CommandFailure, CommandShell, lock};
-use crate::supervisor::trace;
+use crate::supervisor::workspace::Company;
 
 /// What a check and a recording cost, in the events that bound shrinking and experiments. That
 /// allows some hundreds of checks for shrinking, and over a hundred for each experiment.
@@ -40,12 +41,6 @@ impl CommandInput {
             round: self.round,
             faults: self.faults.into(),
         }
-    }
-
-    /// What it costs just to look at the disk.
-    fn pages(&self) -> u64 {
-        let files = self.state.files().into_iter();
-        files.map(|(_, ino)| self.state.file(ino).media.pages(0..u64::MAX).count() as u64).sum()
     }
 }
 
@@ -89,9 +84,7 @@ struct ResultCache {
 
 #[derive(Debug)]
 pub(super) struct CommandRunner {
-    commands: Commands,
-    shell: CommandShell,
-    faults: Faults,
+    pub(super) host: CommandHost,
     /// The disk as `--setup` left it.
     pub(super) start: DiskState,
     /// A replay file's recordings, by round. Each answers the first request for its round.
@@ -105,15 +98,9 @@ pub(super) struct CommandRunner {
 }
 
 impl CommandRunner {
-    pub(super) fn new(
-        commands: Commands,
-        shell: CommandShell,
-        faults: Faults,
-        start: DiskState,
-        progress: Arc<AtomicU64>,
-    ) -> Self {
+    pub(super) fn new(host: CommandHost, start: DiskState, progress: Arc<AtomicU64>) -> Self {
         let (saved, budget, watch, cache) = Default::default();
-        Self { commands, shell, faults, start, saved, budget, watch, cache, progress }
+        Self { host, start, saved, budget, watch, cache, progress }
     }
 
     /// Ends the walk under way, and any experiment, for want of an answer.
@@ -130,7 +117,7 @@ impl CommandRunner {
         let mut budget = lock(&self.budget);
         let (count, effort) = new.unwrap_or_default();
         let spent = budget.quota.is_some_and(|it| count >= it || budget.held > HELD_MAX);
-        budget.effort = budget.effort.saturating_add(effort + input.pages());
+        budget.effort = budget.effort.saturating_add(effort);
         budget.last = Some(input.clone());
         let refused = new.is_some() && (spent || budget.hung);
         drop(budget);
@@ -146,12 +133,7 @@ impl CommandRunner {
         if let Some(known) = lock(&self.cache).checks.get(check_key) {
             return known.clone();
         }
-        let CommandInput { state, acked, round, faults } = input;
-        let answer = self
-            .shell
-            .stage(state, acked.bytes())
-            .and_then(|stage| self.shell.run(stage.command(&self.commands.check, *round, *faults)));
-        let answer = answer.map_err(|error| format!("cannot run --check: {error}"));
+        let answer = self.host.check(input, Company::Allowed);
         self.progress.fetch_add(1, Ordering::Relaxed);
         lock(&self.cache).checks.insert(check_key.clone(), answer.clone());
         answer
@@ -198,7 +180,8 @@ impl CommandRunner {
         let known = lock(&self.cache).runs.get(&key).cloned();
         let result = known.unwrap_or_else(|| {
             let saved = lock(&self.saved).remove(&input.round);
-            let result = saved.map_or_else(|| self.trace(input, planned_fault), Ok);
+            let result =
+                saved.map_or_else(|| self.host.record(input, planned_fault).map(Arc::new), Ok);
             lock(&self.cache).runs.insert(key.clone(), result.clone());
             result
         });
@@ -211,15 +194,5 @@ impl CommandRunner {
         budget.trail.split_off(&input.round);
         budget.trail.insert(input.round, recording.clone());
         Some(recording)
-    }
-
-    fn trace(
-        &self,
-        input: &CommandInput,
-        planned_fault: Option<PlannedFault>,
-    ) -> OrInconclusive<Arc<Recording>> {
-        let reads = self.faults.intersects([Fault::Eio, Fault::Short]);
-        let recording = trace::record(&self.shell, &self.commands.run, input, planned_fault, reads);
-        recording.map(Arc::new).map_err(|error| error.to_string())
     }
 }

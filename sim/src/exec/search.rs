@@ -18,7 +18,7 @@ use crate::report::outcome::{Coverage, Report};
 use crate::search::plan::{SearchScope, TestPlan};
 use crate::search::run::SearchRun;
 use crate::search::walk::{WalkOptions, WalkResult, WalkStop, walk};
-use crate::supervisor::shell::lock;
+use crate::supervisor::locks::lock;
 
 /// The most rounds that are searched systematically. Seeds go on to any further ones.
 const SYSTEMATIC_ROUNDS_MAX: u32 = 3;

@@ -70,7 +70,7 @@ pub(crate) enum InjectedResult {
 }
 
 /// Counts the calls of one run, and injects the planned fault into the one that it is meant for.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct SyscallFaultInjector {
     plan: Option<PlannedFault>,
     pub(crate) fault_targets: FaultTargets,

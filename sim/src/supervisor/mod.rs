@@ -7,18 +7,33 @@
 //! crash image is written out as a real directory again, for a check to judge.
 //!
 //! ```text
-//!  DiskState ──► real directory ──► the program, under `trace` ──► Recording
+//!  DiskState ──► `image` ─────────► the program, under `trace` ──► Recording
 //!                                              ▲                       │ `player`
 //!                       `faults`: fails one of its calls               ▼
-//!  the check ◄── real directory ◄── crash image ◄──────────── the simulated disk
+//!  the check ◄── `image` ◄───────── crash image ◄──────────── the simulated disk
 //! ```
+//!
+//! `record` makes one traced run, and `shell` runs the commands that are not traced. Both work in a
+//! `workspace`, which has the same path for every command. `stack` finds the source line of a call.
 //!
 //! Nothing here decides what to try or what is right. That is left to the fronts that use it.
 
+pub(crate) mod escaped;
+pub(crate) mod failure;
 pub(crate) mod faults;
+pub(crate) mod image;
 pub(crate) mod input;
+pub(crate) mod launch;
+pub(crate) mod locks;
+pub(crate) mod output;
 pub(crate) mod player;
+pub(crate) mod record;
 pub(crate) mod recording;
 pub(crate) mod scratch;
+pub(crate) mod server;
 pub(crate) mod shell;
+pub(crate) mod stack;
+pub(crate) mod stragglers;
 pub(crate) mod trace;
+pub(crate) mod tracee;
+pub(crate) mod workspace;

@@ -1,18 +1,15 @@
 //! The real directories that stand for the disk.
 
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
-use rustix::fs::{StatVfsMountFlags, statvfs};
-
-use crate::disk::control::host;
-use crate::disk::model::state::DiskState;
-use crate::disk::settings::DiskSettings;
+use rustix::fs::{StatVfsMountFlags, statfs, statvfs};
 
 /// Memory that looks like a disk, where the syncs of checks cost nothing.
 const MEMORY: &str = "/dev/shm";
 const MEMORY_FREE_MIN: u64 = 2 << 30;
+const PREFIX: &str = "wreckon-";
 
 /// A directory that is removed with all that is in it, whatever its modes.
 #[derive(Debug)]
@@ -29,11 +26,30 @@ impl ScratchDir {
         memory.and_then(Result::ok).map_or_else(|| Self::within(env::temp_dir()), Ok)
     }
 
+    /// Under `TMPDIR` if that is set, and otherwise on a real file system if there is one. Some
+    /// programs notice that they are in memory, and then do not sync as they would on a disk.
+    pub(crate) fn on_disk() -> io::Result<Self> {
+        let is_disk = |dir: &&str| {
+            statfs(*dir).is_ok_and(|it| it.f_type != libc::TMPFS_MAGIC)
+                && statvfs(*dir).is_ok_and(|it| !it.f_flag.contains(StatVfsMountFlags::NOEXEC))
+        };
+        let usual = ["/tmp", "/var/tmp"].into_iter().filter(|_| env::var_os("TMPDIR").is_none());
+        let found = usual.filter(is_disk).find_map(|dir| Self::within(dir).ok());
+        found.map_or_else(|| Self::within(env::temp_dir()), Ok)
+    }
+
+    /// At the very `path` that an earlier one had, if that is free.
+    pub(crate) fn again(path: &Path) -> Option<Self> {
+        let is_ours = path.file_name()?.as_encoded_bytes().starts_with(PREFIX.as_bytes());
+        let is_plain = path.parent()?.canonicalize().ok()? == path.parent()?;
+        let make = || fs::DirBuilder::new().mode(0o700).create(path).is_ok();
+        (is_ours && is_plain && make()).then(|| Self(path.to_owned()))
+    }
+
     pub(crate) fn within(parent: impl AsRef<Path>) -> io::Result<Self> {
         let parent = parent.as_ref();
         // The kernel reports a traced program's paths with their links resolved.
-        let make =
-            || tempfile::Builder::new().prefix("wreckon-").tempdir_in(parent.canonicalize()?);
+        let make = || tempfile::Builder::new().prefix(PREFIX).tempdir_in(parent.canonicalize()?);
         make().map(|dir| Self(dir.keep())).map_err(|error| {
             let parent = parent.display();
             io::Error::other(format!("cannot make a scratch directory in {parent}: {error}"))
@@ -47,41 +63,27 @@ impl ScratchDir {
 
 impl Drop for ScratchDir {
     fn drop(&mut self) {
-        if fs::remove_dir_all(&self.0).is_err() {
-            let _ = fs::set_permissions(&self.0, fs::Permissions::from_mode(0o700));
-            visit(&self.0, |path, kind| {
-                if kind.is_dir() {
-                    let _ = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
-                }
-            });
-            let _ = fs::remove_dir_all(&self.0);
-        }
+        let _ = remove_all(&self.0);
     }
 }
 
-/// Shows `visitor` all that can be reached below `root`, a directory before it is entered.
-fn visit(root: &Path, mut visitor: impl FnMut(&Path, fs::FileType)) {
-    let mut dirs = vec![root.to_owned()];
+/// Removes whatever is at `path`, with all that is in it, whatever its modes. It follows no link.
+pub(crate) fn remove_all(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::IsADirectory => {}
+        Err(_) if path.symlink_metadata().is_ok_and(|it| it.is_dir()) => {}
+        result => return result,
+    }
+    if fs::remove_dir_all(path).is_ok() {
+        return Ok(());
+    }
+    let mut dirs = vec![path.to_owned()];
     while let Some(dir) = dirs.pop() {
-        for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
-            let Ok(kind) = entry.file_type() else { continue };
-            visitor(&entry.path(), kind);
-            dirs.extend(kind.is_dir().then(|| entry.path()));
-        }
+        let _ = fs::set_permissions(&dir, fs::Permissions::from_mode(0o700));
+        let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+        let inner = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        dirs.extend(inner.map(|entry| entry.path()));
     }
-}
-
-/// Whether the simulated disk can hold such a thing. Sockets and pipes store nothing.
-pub(crate) fn is_stored(kind: fs::FileType) -> bool {
-    kind.is_file() || kind.is_dir() || kind.is_symlink()
-}
-
-/// What a command has left in `root`, whose sockets and pipes are removed.
-pub(crate) fn load_directory(root: &Path, settings: DiskSettings) -> io::Result<DiskState> {
-    visit(root, |path, kind| {
-        if !is_stored(kind) {
-            let _ = fs::remove_file(path);
-        }
-    });
-    host::load(root, settings)
+    fs::remove_dir_all(path)
 }

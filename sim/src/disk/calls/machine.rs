@@ -162,7 +162,21 @@ impl Machine {
         let (position, thread, detail) = (self.position, self.thread, EventDetail::None);
         let (error, fault, change) = (None, None, None);
         let (unsynced, joined) = (false, false);
-        Event { position, site, what, path, detail, error, fault, change, unsynced, joined, thread }
+        Event {
+            position,
+            site,
+            what,
+            path,
+            detail,
+            error,
+            fault,
+            change,
+            unsynced,
+            joined,
+            thread,
+            stack: 0,
+            interruptible: false,
+        }
     }
 
     /// Moves on to the position of the next event, and notes if that passes the call limit.

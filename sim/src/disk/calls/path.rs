@@ -38,6 +38,7 @@ impl Machine {
             replaced: None,
             ancestors: Vec::new(),
             is_second_half: false,
+            attributes: Vec::new(),
         }
     }
 
@@ -62,7 +63,7 @@ impl Machine {
         if resolved.wants_dir && !is_dir { Err(Errno::NotFound) } else { Ok(entry) }
     }
 
-    fn create(
+    pub(super) fn create(
         &mut self,
         event: &mut Event,
         resolved: &ResolvedPath<'_>,
@@ -226,6 +227,7 @@ impl Machine {
                 NodeContent::File(file) => Ok(Metadata::file(file.len())),
                 NodeContent::Dir(_) => Ok(Metadata::dir()),
                 NodeContent::Symlink(_) => Err(Errno::Loop),
+                NodeContent::Special(_) => Err(Errno::Invalid),
             }
         })
     }

@@ -25,6 +25,31 @@ pub(crate) enum CallSite {
     /// A description, where there is no source line to give.
     #[allow(dead_code, reason = "only traced programs need it")]
     Named(Arc<str>),
+    /// A line that was found in the debug information of a traced program.
+    #[allow(dead_code, reason = "only traced programs need it")]
+    Source(Arc<SourceSite>),
+}
+
+/// A line of source in any language.
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
+pub(crate) struct SourceLine {
+    pub(crate) file: Arc<str>,
+    pub(crate) line: u32,
+}
+
+impl fmt::Display for SourceLine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.file, self.line)
+    }
+}
+
+/// The line that made a call and, if that is in a dependency, the user's line that led to it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct SourceSite {
+    pub(crate) line: SourceLine,
+    pub(crate) caller: Option<SourceLine>,
 }
 
 impl CallSite {
@@ -55,6 +80,10 @@ impl fmt::Display for CallSite {
             Self::Code(location) => write!(f, "{}:{}", location.file(), location.line()),
             Self::Opened(location) => write!(f, "{} (its open)", Self::Code(location)),
             Self::Named(name) => f.write_str(name),
+            Self::Source(site) => match &site.caller {
+                Some(caller) => write!(f, "{} (from {caller})", site.line),
+                None => site.line.fmt(f),
+            },
         }
     }
 }
@@ -128,6 +157,10 @@ pub(crate) struct Event {
     pub(crate) joined: bool,
     /// The thread that it happened on. Threads are numbered in the order in which they started.
     pub(crate) thread: u32,
+    /// For a traced call, a hash of its stack. It is 0 where there is none.
+    pub(crate) stack: u64,
+    /// Whether it is a write that Linux would abandon between two pages if the process were killed.
+    pub(crate) interruptible: bool,
 }
 
 impl Event {

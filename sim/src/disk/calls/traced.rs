@@ -1,6 +1,7 @@
 //! The calls of traced programs. A real kernel has already checked and made them, so they name
 //! their file by its inode, and no fault is drawn for them.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,16 +10,28 @@ use wreckon::vfs::OpenOptions;
 
 use super::machine::Machine;
 use super::trace::{CallSite, EventDetail};
+use crate::choice::key::Position;
 use crate::disk::call::Call;
 use crate::disk::errno::Errno;
+use crate::disk::model::attributes::Attributes;
 use crate::disk::model::names::Ino;
-use crate::disk::model::state::{DiskChange, NodeKind};
+use crate::disk::model::state::{DiskChange, NodeKind, SpecialFile};
 
 /// Who made a call, and the path to show for it.
 #[derive(Clone, Debug)]
 pub(crate) struct CallOrigin {
     pub(crate) site: CallSite,
     pub(crate) path: Arc<Path>,
+}
+
+/// How a traced sync ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SyncResult {
+    Succeeds,
+    /// None of the dirty pages is written.
+    Fails,
+    /// It writes its pages, but returns the error of a sync through another descriptor.
+    ReportsEarlierFailure,
 }
 
 impl Machine {
@@ -97,48 +110,101 @@ impl Machine {
         })
     }
 
-    /// Syncs a directory, a file, or the pages that hold `bytes` of a file. If it `fails`, none of
-    /// the dirty pages is written.
+    /// Reserves space for a file up to `end`, and grows it if it is shorter.
+    pub(crate) fn reserve_node(
+        &mut self,
+        origin: &CallOrigin,
+        ino: Ino,
+        end: u64,
+    ) -> Result<(), Errno> {
+        let len = self.state.file(self.state.regular(ino)?).len();
+        self.traced(origin, Call::Allocate, EventDetail::Len(len.max(end)), |machine| {
+            check_offset(end)?;
+            let growth = (end > len).then(|| machine.state.file(ino).resize(machine.position, end));
+            Ok(Some(DiskChange::Reserve(ino, end, growth.map(Arc::new))))
+        })
+    }
+
+    /// Makes a socket or a FIFO at the origin's path.
+    pub(crate) fn create_special(
+        &mut self,
+        origin: &CallOrigin,
+        kind: SpecialFile,
+    ) -> Result<(), Errno> {
+        self.call(origin.site.clone(), Call::Create, origin.path.clone(), |machine, event| {
+            let place = machine.state.resolve(&origin.path)?;
+            machine.create(event, &place, NodeKind::Special(kind))
+        })
+    }
+
+    /// Adds to the event at `index` the attributes that its call left some nodes with.
+    pub(crate) fn attach_attributes(&mut self, index: usize, attributes: Vec<(Ino, Attributes)>) {
+        for &(ino, attributes) in &attributes {
+            self.state.set_attributes(ino, attributes);
+        }
+        let Some((event, &(ino, first))) = self.trace.get_mut(index).zip(attributes.first()) else {
+            return;
+        };
+        match &mut event.change {
+            Some(DiskChange::Create(_, Some(name)) | DiskChange::Name(name)) => {
+                Arc::make_mut(name).attributes = attributes;
+            }
+            Some(DiskChange::Edit(_, edit) | DiskChange::Reserve(_, _, Some(edit))) => {
+                Arc::make_mut(edit).attributes = Some(Box::new(first));
+            }
+            None => event.change = Some(DiskChange::Attributes(ino, first)),
+            Some(_) => {}
+        }
+    }
+
+    /// Ends a sync of a directory, a file, or the pages that hold `bytes` of a file. It covers what
+    /// was changed up to `began`, or up to now if that is `None`.
     pub(crate) fn sync_node(
         &mut self,
         origin: &CallOrigin,
         ino: Ino,
         bytes: Option<Range<u64>>,
-        fails: bool,
+        began: Option<Position>,
+        result: SyncResult,
     ) -> Result<(), Errno> {
         let is_dir = self.state.node(ino).is_dir();
         let call = if is_dir { Call::SyncDir } else { Call::Sync };
         self.call(origin.site.clone(), call, origin.path.clone(), |machine, event| {
-            let (position, geometry) = (machine.position, machine.state.geometry());
+            let (began, geometry) = (began.unwrap_or(machine.position), machine.state.geometry());
             let pages = bytes.as_ref().map(|bytes| geometry.pages(bytes));
             event.detail = bytes.map_or(EventDetail::None, EventDetail::Range);
             if !is_dir {
                 machine.state.regular(ino)?;
             }
-            event.change = match pages {
-                _ if fails && is_dir => None,
-                _ if fails => {
+            event.change = match (result, pages) {
+                (SyncResult::Fails, _) if is_dir => None,
+                (SyncResult::Fails, pages) => {
                     let pages = pages.unwrap_or(0..u64::MAX);
-                    let dirty = machine.state.file(ino).dirty_pages(position);
+                    let dirty = machine.state.file(ino).dirty_pages(began);
                     Some(DiskChange::FailSync(ino, dirty.filter(|it| pages.contains(it)).collect()))
                 }
-                Some(pages) if !is_dir => Some(DiskChange::SyncPages(ino, pages)),
-                _ => Some(DiskChange::Sync(ino, position)),
+                (_, Some(pages)) if !is_dir => Some(DiskChange::SyncPages(ino, pages, began)),
+                _ => Some(DiskChange::Sync(ino, began)),
             };
-            if fails { Err(Errno::Io) } else { Ok(()) }
+            if result == SyncResult::Succeeds { Ok(()) } else { Err(Errno::Io) }
         })
     }
 
     /// `sync` and `syncfs`: a sync of each file and directory that has something pending.
-    pub(crate) fn sync_everything(&mut self, site: &CallSite) -> Result<(), Errno> {
+    pub(crate) fn sync_everything(
+        &mut self,
+        site: &CallSite,
+        began: Option<Position>,
+    ) -> Result<(), Errno> {
         let dirs = self.state.names.iter().flat_map(|change| change.entries().map(|it| it.dir));
         let mut pending = self.state.unsettled.clone();
         pending.extend(dirs);
-        let tree = self.state.tree();
+        let names = self.state.tree().into_iter().rev();
+        let first_names: BTreeMap<_, _> = names.map(|(path, ino)| (ino, path)).collect();
         for ino in pending {
-            let named = tree.iter().find(|(_, other)| *other == ino);
-            let path = named.map_or(Path::new("."), |(path, _)| path).into();
-            self.sync_node(&CallOrigin { site: site.clone(), path }, ino, None, false)?;
+            let path = first_names.get(&ino).map_or(Path::new("."), |path| path).into();
+            let origin = CallOrigin { site: site.clone(), path };
+            self.sync_node(&origin, ino, None, began, SyncResult::Succeeds)?;
         }
         Ok(())
     }

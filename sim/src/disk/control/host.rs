@@ -10,7 +10,8 @@ use wreckon::vfs::OpenOptions;
 use crate::choice::choices::Choices;
 use crate::disk::calls::machine::Machine;
 use crate::disk::calls::trace::CallSite;
-use crate::disk::model::state::{DiskChange, DiskState, NodeContent};
+use crate::disk::model::attributes::Attributes;
+use crate::disk::model::state::{DiskState, NodeContent};
 use crate::disk::settings::DiskSettings;
 
 /// How many pages of a real file are read at once.
@@ -77,7 +78,7 @@ impl DirLoader {
             return Err(io::Error::new(ErrorKind::Unsupported, reason));
         }
         if let Some(mode) = platform::mode(&metadata) {
-            machine.state.apply(&DiskChange::Mode(machine.state.find(path)?, mode));
+            machine.state.set_attributes(machine.state.find(path)?, Attributes::with_mode(mode));
         }
         Ok(metadata.is_dir())
     }
@@ -125,6 +126,7 @@ pub(crate) fn store(state: &DiskState, root: &Path) -> io::Result<()> {
             _ if first != path => fs::hard_link(root.join(first), &real),
             NodeContent::Dir(_) => fs::create_dir(&real),
             NodeContent::Symlink(target) => platform::symlink(target, &real),
+            NodeContent::Special(_) => Err(ErrorKind::Unsupported.into()),
             NodeContent::File(file) => fs::File::create_new(&real).and_then(|mut out| {
                 let mut result = out.set_len(file.len());
                 file.visit(state.geometry(), |offset, bytes| {
@@ -143,7 +145,7 @@ pub(crate) fn store(state: &DiskState, root: &Path) -> io::Result<()> {
     for (path, ino) in tree.iter().rev() {
         let (node, real) = (state.node(*ino), root.join(path));
         if !matches!(node.content, NodeContent::Symlink(_)) {
-            with_path(&real, platform::set_mode(&real, node.mode))?;
+            with_path(&real, platform::set_mode(&real, node.attributes.mode))?;
         }
     }
     Ok(())

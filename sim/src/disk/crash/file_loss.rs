@@ -20,7 +20,7 @@ use crate::disk::model::media::Media;
 /// An exhaustive search visits every subset of a write's sectors if it has at most this many.
 const SUBSETS_MAX: usize = 8;
 /// A write's sectors are numbered in decisions from the last multiple of this before the write.
-/// It is the most sectors that a page can have, so no sector of the write's first page is earlier.
+/// A page with more sectors than this takes its place, so that no sector of the write is earlier.
 const SECTOR_NUMBERING_ALIGN: u64 = 128;
 
 /// The odds that a lost truncation still zeroes the rest of its last page.
@@ -236,7 +236,8 @@ impl LossDecider<'_> {
             }
             _ => {
                 let first = self.geometry.sectors(&edit.range).start;
-                let base = first - first % SECTOR_NUMBERING_ALIGN;
+                let per_page = self.geometry.page() / self.geometry.sector();
+                let base = first - first % SECTOR_NUMBERING_ALIGN.max(per_page);
                 let entropy = self.choices.entropy();
                 let only = entropy
                     .chance(SINGLE_SECTOR_ODDS)

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::attributes::Attributes;
 use super::media::Media;
 use super::page::{Page, copy};
 use crate::choice::key::Position;
@@ -34,20 +35,30 @@ pub(crate) struct FileEdit {
     pub(crate) runs: SmallVec<[SectorRun; 1]>,
     pub(crate) len_before: u64,
     pub(crate) len_after: u64,
+    /// What a traced call left the file with.
+    pub(crate) attributes: Option<Box<Attributes>>,
 }
 
 impl FileEdit {
     pub(crate) fn shrinks(&self) -> bool {
         self.len_after < self.len_before
     }
+
+    /// What is left of a write if its process is killed after it has copied `pages` of its pages.
+    pub(crate) fn first_pages(&self, geometry: Geometry, pages: u64) -> Self {
+        let end = geometry.page_bytes(geometry.page_of(self.range.start) + pages).start;
+        let range = overlap(&self.range, &(0..end));
+        let runs = self.runs.iter().filter(|run| run.offset < end).cloned().collect();
+        Self { len_after: self.len_before.max(range.end), range, runs, ..self.clone() }
+    }
 }
 
 /// A page in the cache that differs from the media.
 #[derive(Clone, Debug)]
-struct CachedPage {
+pub(super) struct CachedPage {
     page: Page,
     /// When it was last written. `None` for a page that a failed sync left clean but unwritten.
-    dirtied: Option<Position>,
+    pub(super) dirtied: Option<Position>,
 }
 
 /// A regular file. Its cache holds only the pages that differ from the media, so the cost of
@@ -57,11 +68,11 @@ pub(crate) struct FileState {
     pub(crate) media: Media,
     /// The edits that have not landed, oldest first.
     pub(crate) pending: Vec<Arc<FileEdit>>,
-    cache: BTreeMap<u64, CachedPage>,
+    pub(super) cache: BTreeMap<u64, CachedPage>,
     /// The length that programs see.
     len: u64,
     /// An unsynced truncation hides the media's bytes from this offset on.
-    hidden_from: u64,
+    pub(super) hidden_from: u64,
     /// Space up to here was reserved by `allocate`.
     pub(crate) reserved: u64,
     /// How many syncs have failed. A handle to which fewer have been reported gets an error from
@@ -180,7 +191,8 @@ impl FileState {
         } else {
             pages.map(run).collect()
         };
-        FileEdit { position, runs, len_before: self.len, len_after: self.len.max(range.end), range }
+        let len_after = self.len.max(range.end);
+        FileEdit { position, runs, len_before: self.len, len_after, range, attributes: None }
     }
 
     /// Describes a change of length without making it.
@@ -191,6 +203,7 @@ impl FileState {
             runs: SmallVec::new(),
             len_before: self.len,
             len_after: len,
+            attributes: None,
         }
     }
 
@@ -246,30 +259,6 @@ impl FileState {
         self.error_unreported = false;
     }
 
-    /// Makes `pages` durable, with as much of the length as it takes to read them. A pending
-    /// truncation lands too, and so does all that came before it.
-    pub(crate) fn sync_pages(&mut self, geometry: Geometry, pages: &Range<u64>) {
-        if let Some(cut) = self.pending.iter().rfind(|edit| edit.shrinks()) {
-            self.sync(geometry, cut.position);
-        }
-        let len = self.len.min(pages.end.saturating_mul(geometry.page()));
-        let due = |run: &SectorRun| pages.contains(&geometry.page_of(run.offset));
-        for edit in &mut self.pending {
-            if edit.len_before < len || edit.runs.iter().any(due) {
-                for run in edit.runs.iter().filter(|run| due(run)) {
-                    self.media.put(geometry, run.offset, &run.bytes, &run.range());
-                }
-                let edit = Arc::make_mut(edit);
-                edit.runs.retain(|run| !due(run));
-                edit.len_before = edit.len_before.max(len);
-                edit.len_after = edit.len_after.max(len);
-            }
-        }
-        self.pending.retain(|edit| !edit.runs.is_empty() || edit.len_after > edit.len_before);
-        self.media.len = self.media.len.max(len);
-        self.cache.retain(|number, cached| !pages.contains(number) || cached.dirtied.is_none());
-    }
-
     /// The dirty pages that a sync begun at `began` has to write, and no later write has touched.
     pub(crate) fn dirty_pages(&self, began: Position) -> impl Iterator<Item = u64> + '_ {
         let due =
@@ -315,6 +304,14 @@ impl FileState {
     /// Whether the media holds `page`, and no unsynced truncation hides it.
     fn is_stored(&self, geometry: Geometry, page: u64) -> bool {
         geometry.page_bytes(page).start < self.hidden_from && self.media.page(page).is_some()
+    }
+
+    /// The pages among `numbers` that may hold something other than zeros, in no order.
+    #[allow(dead_code, reason = "only traced programs need it")]
+    pub(crate) fn held_pages(&self, numbers: Range<u64>) -> impl Iterator<Item = u64> + '_ {
+        let cached = self.cache.range(numbers.clone()).map(|(&number, _)| number);
+        let stored = self.media.pages(numbers).map(|(number, _)| number);
+        cached.chain(stored.filter(|number| !self.cache.contains_key(number)))
     }
 
     /// Whether writing to `page` takes up no more space.

@@ -117,6 +117,7 @@ impl DiskState {
             NodeContent::File(_) => Ok(ino),
             NodeContent::Dir(_) => Err(Errno::IsDir),
             NodeContent::Symlink(_) => Err(Errno::Loop),
+            NodeContent::Special(_) => Err(Errno::Invalid),
         }
     }
 }

@@ -1,10 +1,12 @@
 //! The bytes of one file as the device holds them.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use rpds::RedBlackTreeMapSync;
+use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::page::Page;
+use super::page::{Page, is_zeros};
 use crate::disk::geometry::{Geometry, overlap, relative};
 
 /// How many neighbouring pages share one leaf of the tree. Grouping them saves most searches.
@@ -12,7 +14,37 @@ const LEAF_PAGES: u64 = 16;
 
 /// Neighbouring pages of a file. `None` is a hole.
 #[expect(clippy::cast_possible_truncation, reason = "a small constant")]
-type Leaf = [Option<Page>; LEAF_PAGES as usize];
+type LeafPages = [Option<Page>; LEAF_PAGES as usize];
+
+#[derive(Clone, Debug, Default)]
+struct Leaf {
+    pages: LeafPages,
+    /// The sum of the digests of its pages, once that has been asked for.
+    digest: OnceLock<u128>,
+}
+
+impl Leaf {
+    #[inline]
+    fn pages_mut(&mut self) -> &mut LeafPages {
+        self.digest.take();
+        &mut self.pages
+    }
+
+    fn digest(&self, number: u64) -> u128 {
+        *self.digest.get_or_init(|| {
+            let pages = (number * LEAF_PAGES..).zip(&self.pages);
+            let digests =
+                pages.filter_map(|(number, page)| Some(page_digest(number, page.as_ref()?)));
+            digests.fold(0, u128::wrapping_add)
+        })
+    }
+}
+
+/// A hash of a whole page and its place, which is 0 for a page of zeros. The digest of a file is the
+/// sum of these, so a change costs only the pages that it touches.
+pub(super) fn page_digest(number: u64, bytes: &[u8]) -> u128 {
+    if is_zeros(bytes) { 0 } else { xxh3_128_with_seed(bytes, number) }
+}
 
 /// The index of `page` within its leaf.
 const fn slot(page: u64) -> usize {
@@ -45,17 +77,31 @@ impl Media {
                 leaf_number = number / LEAF_PAGES;
                 leaf = self.leaves.get(&leaf_number);
             }
-            leaf?[slot(number)].as_ref()
+            leaf?.pages[slot(number)].as_ref()
         }
     }
 
     /// The pages among `numbers` that are not holes.
     pub(crate) fn pages(&self, numbers: Range<u64>) -> impl Iterator<Item = (u64, &Page)> {
         let leaves = self.leaves.range(numbers.start / LEAF_PAGES..=numbers.end / LEAF_PAGES);
-        let slots = leaves.flat_map(|(leaf, pages)| (leaf * LEAF_PAGES..).zip(pages));
+        let slots = leaves.flat_map(|(number, leaf)| (number * LEAF_PAGES..).zip(&leaf.pages));
         slots
             .filter(move |(number, _)| numbers.contains(number))
             .filter_map(|(number, page)| Some((number, page.as_ref()?)))
+    }
+
+    /// The sum of the [digests](page_digest) of its pages.
+    pub(super) fn digest(&self) -> u128 {
+        self.leaves.iter().map(|(&number, leaf)| leaf.digest(number)).fold(0, u128::wrapping_add)
+    }
+
+    /// Pages of this media, among which are all of those that `other` lacks or holds differently.
+    pub(super) fn pages_unlike<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = u64> + 'a {
+        let unlike = self.leaves.iter().filter(|&(&number, leaf)| {
+            leaf.digest(number) != other.leaves.get(&number).map_or(0, |it| it.digest(number))
+        });
+        let slots = unlike.flat_map(|(number, leaf)| (number * LEAF_PAGES..).zip(&leaf.pages));
+        slots.filter_map(|(number, page)| page.as_ref().map(|_| number))
     }
 
     pub(crate) fn is_all_hole(&self) -> bool {
@@ -65,10 +111,10 @@ impl Media {
     #[inline]
     fn with_slot(&mut self, number: u64, change: impl FnOnce(&mut Option<Page>)) {
         if let Some(leaf) = self.leaves.get_mut(&(number / LEAF_PAGES)) {
-            change(&mut leaf[slot(number)]);
+            change(&mut leaf.pages_mut()[slot(number)]);
         } else {
             let mut leaf = Leaf::default();
-            change(&mut leaf[slot(number)]);
+            change(&mut leaf.pages_mut()[slot(number)]);
             self.leaves.insert_mut(number / LEAF_PAGES, leaf);
         }
     }
@@ -118,7 +164,7 @@ impl Media {
     /// Discards every byte from `offset` on. The caller must set the length.
     pub(crate) fn cut(&mut self, geometry: Geometry, offset: u64) {
         let first = offset.div_ceil(geometry.page());
-        while let Some((&last, pages)) =
+        while let Some((&last, Leaf { pages, .. })) =
             self.leaves.last().filter(|&(&last, _)| last >= first / LEAF_PAGES)
         {
             let (kept, gone) =
@@ -128,9 +174,9 @@ impl Media {
                 continue;
             }
             if gone.iter().any(Option::is_some)
-                && let Some(pages) = self.leaves.get_mut(&last)
+                && let Some(leaf) = self.leaves.get_mut(&last)
             {
-                pages[slot(first)..].fill(None);
+                leaf.pages_mut()[slot(first)..].fill(None);
             }
             break;
         }

@@ -16,10 +16,12 @@
 //! [`lookup`] resolves paths as Linux does, and [`digest`] hashes a disk so that a search can skip
 //! images that it has already checked.
 
+pub(crate) mod attributes;
 pub(crate) mod digest;
 pub(crate) mod file;
 pub(crate) mod lookup;
 pub(crate) mod media;
 pub(crate) mod names;
 pub(crate) mod page;
+mod partial_sync;
 pub(crate) mod state;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::sync::Arc;
 
+use super::attributes::Attributes;
 use crate::choice::key::Position;
 use crate::disk::profile::Profile;
 
@@ -39,6 +40,8 @@ pub(crate) struct NameChange {
     /// Whether it is the removal of the old name, in a rename that lands [in two
     /// halves](Self::halves).
     pub(crate) is_second_half: bool,
+    /// What a traced call left the directories with, and the node that it made.
+    pub(crate) attributes: Vec<(Ino, Attributes)>,
 }
 
 /// Something that one change provides and a later one requires. The later change cannot land unless

@@ -27,6 +27,12 @@ pub(crate) fn copy(target: &mut [u8], source: &[u8]) {
     }
 }
 
+/// Whether `bytes` are all zero.
+pub(crate) fn is_zeros(bytes: &[u8]) -> bool {
+    // A piece at a time, which the compiler turns into vector instructions.
+    bytes.chunks(64).all(|piece| piece.iter().fold(0, |any, byte| any | byte) == 0)
+}
+
 /// Bytes that caches, traces and images share until one of them changes its copy. The option is
 /// `None` only during `drop`, which moves the buffer to the pool.
 #[derive(Clone, Debug)]

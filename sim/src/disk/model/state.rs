@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rpds::RedBlackTreeMapSync;
 
+use super::attributes::Attributes;
 use super::file::{FileEdit, FileState};
 use super::media::Media;
 use super::names;
@@ -40,30 +41,42 @@ impl<T> LiveAndDurable<T> {
     }
 }
 
+/// Something that has a name and holds no data. Only traced programs make these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum SpecialFile {
+    Socket,
+    Fifo,
+}
+
 /// What an inode holds.
 #[derive(Clone, Debug)]
 pub(crate) enum NodeContent {
     File(FileState),
     Dir(LiveAndDurable<DirEntries>),
     Symlink(Arc<Path>),
+    Special(SpecialFile),
 }
 
 /// What a new node is.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[allow(dead_code, reason = "only traced programs make special files")]
 pub(crate) enum NodeKind {
     File,
     Dir,
     Symlink(Arc<Path>),
+    Special(SpecialFile),
 }
 
 /// An inode.
 #[derive(Clone, Debug)]
 pub(crate) struct Node {
     pub(crate) content: NodeContent,
-    /// Permission bits. They are carried along for real programs, and never lost or enforced.
-    pub(crate) mode: u32,
+    pub(crate) attributes: Attributes,
     /// How many directory entries name it.
     pub(crate) links: LiveAndDurable<u32>,
+    /// A hash of its content, once that has been asked for.
+    pub(super) digest: OnceLock<u128>,
 }
 
 impl Node {
@@ -75,8 +88,10 @@ impl Node {
                 (NodeContent::Dir(LiveAndDurable { live: empty.clone(), durable: empty }), 0o755)
             }
             NodeKind::Symlink(target) => (NodeContent::Symlink(target.clone()), 0o777),
+            NodeKind::Special(kind) => (NodeContent::Special(*kind), 0o644),
         };
-        Self { content, mode, links: LiveAndDurable::default() }
+        let attributes = Attributes::with_mode(mode);
+        Self { content, attributes, links: LiveAndDurable::default(), digest: OnceLock::new() }
     }
 
     pub(crate) fn is_dir(&self) -> bool {
@@ -95,13 +110,13 @@ pub(crate) enum DiskChange {
     Edit(Ino, Arc<FileEdit>),
     /// Reserves space up to an offset, perhaps growing the file.
     Reserve(Ino, u64, Option<Arc<FileEdit>>),
-    /// Sets the permission bits.
-    Mode(Ino, u32),
+    /// Sets the mode, the owner and the time of modification.
+    Attributes(Ino, Attributes),
     /// Makes durable what a file or directory had pending at the position where the sync began.
     Sync(Ino, Position),
     /// Makes these pages of a file durable, as `msync` and a write with `O_DSYNC` do.
     #[allow(dead_code, reason = "only traced programs need it")]
-    SyncPages(Ino, std::ops::Range<u64>),
+    SyncPages(Ino, std::ops::Range<u64>, Position),
     /// Fails a file's sync, leaving these pages unwritten.
     FailSync(Ino, Arc<[u64]>),
     /// Drops a clean but unwritten page from the cache.
@@ -139,7 +154,9 @@ impl DiskState {
 
     #[inline]
     fn node_mut(&mut self, ino: Ino) -> &mut Node {
-        self.nodes.get_mut(&ino).expect("nodes are never removed")
+        let node = self.nodes.get_mut(&ino).expect("nodes are never removed");
+        node.digest.take();
+        node
     }
 
     #[inline]
@@ -204,6 +221,9 @@ impl DiskState {
             }
             DiskChange::Name(change) => {
                 self.apply_name_change(NameView::Live, change);
+                for &(ino, attributes) in &change.attributes {
+                    self.set_attributes(ino, attributes);
+                }
                 match change.halves(self.settings.profile) {
                     Some(halves) => self.names.extend(halves.map(Arc::new)),
                     None => self.names.push(change.clone()),
@@ -211,17 +231,21 @@ impl DiskState {
             }
             DiskChange::Edit(ino, edit) => {
                 self.change_file(*ino, |file| file.apply(geometry, edit));
-            }
-            DiskChange::Reserve(ino, end, growth) => self.change_file(*ino, |file| {
-                file.reserved = file.reserved.max(*end);
-                if let Some(edit) = growth {
-                    file.apply(geometry, edit);
+                if let Some(attributes) = &edit.attributes {
+                    self.set_attributes(*ino, **attributes);
                 }
-            }),
-            DiskChange::Mode(ino, mode) => self.node_mut(*ino).mode = *mode,
+            }
+            DiskChange::Reserve(ino, end, growth) => {
+                self.change_file(*ino, |file| file.reserved = file.reserved.max(*end));
+                if let Some(edit) = growth {
+                    self.apply(&DiskChange::Edit(*ino, edit.clone()));
+                }
+            }
+            DiskChange::Attributes(ino, attributes) => self.set_attributes(*ino, *attributes),
             DiskChange::Sync(ino, began) => self.sync(*ino, *began),
-            DiskChange::SyncPages(ino, pages) => {
-                self.change_file(*ino, |file| file.sync_pages(geometry, pages));
+            DiskChange::SyncPages(ino, pages, began) => {
+                self.change_file(*ino, |file| file.sync_pages(geometry, pages, *began));
+                self.sync_names(*ino, *began);
             }
             DiskChange::FailSync(ino, pages) => {
                 let behaviour = self.settings.failed_sync;
@@ -238,6 +262,10 @@ impl DiskState {
         }
     }
 
+    pub(crate) fn set_attributes(&mut self, ino: Ino, attributes: Attributes) {
+        self.node_mut(ino).attributes.update(attributes);
+    }
+
     /// Changes a file, and keeps the set of unsettled files up to date.
     fn change_file(&mut self, ino: Ino, change: impl FnOnce(&mut FileState)) {
         let file = self.file_mut(ino);
@@ -251,11 +279,16 @@ impl DiskState {
     }
 
     fn sync(&mut self, ino: Ino, began: Position) {
-        let (geometry, profile) = (self.geometry(), self.settings.profile);
-        let is_dir = self.node(ino).is_dir();
-        if !is_dir {
+        let geometry = self.geometry();
+        if !self.node(ino).is_dir() {
             self.change_file(ino, |file| file.sync(geometry, began));
         }
+        self.sync_names(ino, began);
+    }
+
+    /// Lands the directory changes that a sync of `ino` covers.
+    fn sync_names(&mut self, ino: Ino, began: Position) {
+        let (is_dir, profile) = (self.node(ino).is_dir(), self.settings.profile);
         if self.names.is_empty() || !(is_dir || profile.sync_keeps_name()) {
             return;
         }

@@ -1,6 +1,6 @@
-//! What a request would do to the directory, worked out while its thread is stopped before it.
+//! What a system call would do to the directory, worked out while its thread is stopped before it.
 
-use std::fs::File;
+use std::fs::Metadata;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
@@ -8,12 +8,15 @@ use std::path::PathBuf;
 
 use libc::{FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
 
-use super::paths::{CallTarget, TracedDirectory, TracedPath};
-use super::syscalls::{Syscall, Transfer};
-use super::tracee::{FileDescription, Tracee};
+use super::paths::{CallTarget, RealPath, TracedDirectory, TracedPath};
+use super::syscalls::{MemoryCall, Syscall, Transfer};
 use crate::disk::call::Call;
 use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::model::state::{NodeKind, SpecialFile};
 use crate::supervisor::recording::{NodeId, RecordedOp};
+use crate::supervisor::tracee::{FileDescription, Tracee};
+
+const NEEDS_SPACE: [Fault; 2] = [Fault::Eio, Fault::Enospc];
 
 /// Where the bytes of a write come from.
 #[derive(Debug)]
@@ -29,48 +32,65 @@ pub(crate) enum WriteSource {
 #[derive(Debug)]
 pub(crate) enum CallEffect {
     Nothing,
-    Plain(RecordedOp),
-    /// A file, whose descriptor is the call's result.
-    Create {
-        named: bool,
+    /// This, which changes nothing.
+    Looks(RecordedOp),
+    Create(NodeKind),
+    /// A file whose descriptor is the call's result.
+    CreateUnnamed,
+    Link(NodeId),
+    Rename {
+        to: Box<TracedPath>,
     },
-    CreateDir,
-    Symlink(PathBuf),
+    Remove {
+        is_dir: bool,
+    },
     /// `len` is how much there is to read.
     Read {
         transfer: Transfer,
         offset: u64,
         len: u64,
     },
+    /// `bytes` are those that the call asks to write.
     Write {
         node: NodeId,
-        offset: u64,
+        bytes: Range<u64>,
         synced: bool,
         source: WriteSource,
-        /// The descriptor, if the tracer has it too.
-        borrowed: Option<File>,
     },
     Zero {
         node: NodeId,
         bytes: Range<u64>,
+        frees: bool,
     },
-    Chmod(NodeId),
-    /// These are recorded, and the real call is not made: the model decides what is durable.
-    Syncs(Vec<(PathBuf, RecordedOp)>),
-    /// The call is not made, and fails with this error, as on many file systems.
-    Decline(i32),
-    Map {
+    SetLen {
         node: NodeId,
-        writable: bool,
+        len: u64,
     },
-    Unprotect(Vec<NodeId>),
+    Allocate {
+        node: NodeId,
+        end: u64,
+    },
+    SetAttributes(Call),
+    /// A sync of this node, or of everything. The real call is never made, since it is the model
+    /// that decides what is durable.
+    Sync(Option<NodeId>),
+    /// A change of the process's mappings. `file` is what a new one maps, if that is ours.
+    Memory {
+        call: MemoryCall,
+        file: Option<NodeId>,
+    },
+    /// The call is not made, and fails with `errno`. The report says so if there is a `note`.
+    Decline {
+        errno: i32,
+        note: Option<String>,
+    },
     Unmodelled(String),
 }
 
 #[derive(Debug)]
 pub(crate) struct PendingEffect {
     pub(crate) name: PathBuf,
-    pub(crate) real: PathBuf,
+    pub(crate) real: RealPath,
     pub(crate) effect: CallEffect,
     /// What kind of call it is, and the faults that can strike it.
     pub(crate) fault_target: Option<(Call, Faults)>,
@@ -82,11 +102,20 @@ impl PendingEffect {
     }
 
     fn anywhere(effect: CallEffect) -> Self {
-        Self { name: ".".into(), real: PathBuf::new(), effect, fault_target: None }
+        Self { name: ".".into(), real: RealPath::Named(PathBuf::new()), effect, fault_target: None }
     }
 
-    fn unmodelled(what: impl Into<String>) -> Self {
-        Self::anywhere(CallEffect::Unmodelled(what.into()))
+    fn declined(errno: i32, note: impl Into<Option<String>>) -> Self {
+        Self::anywhere(CallEffect::Decline { errno, note: note.into() })
+    }
+
+    /// The directory stands for a disk of its own, wherever it happens to be.
+    fn across_devices(what: &str) -> Self {
+        let note = format!(
+            "{what} between the directory and a place outside it was refused with EXDEV, as it is \
+             between two file systems"
+        );
+        Self::declined(libc::EXDEV, note)
     }
 
     fn failing_as(self, call: Call, faults: impl Into<Faults>) -> Self {
@@ -94,15 +123,16 @@ impl PendingEffect {
     }
 }
 
-const NEEDS_SPACE: [Fault; 2] = [Fault::Eio, Fault::Enospc];
-
-/// A place that holds something: its number, and its length if it is a file.
-struct FoundNode(TracedPath, NodeId, Option<u64>);
+/// A place that holds something.
+struct FoundNode {
+    place: TracedPath,
+    node: NodeId,
+    metadata: Metadata,
+}
 
 impl FoundNode {
-    fn at(place: TracedPath) -> Option<Self> {
-        let (node, metadata) = place.found.clone()?;
-        Some(Self(place, node, metadata.is_file().then_some(metadata.len())))
+    fn with(self, effect: impl FnOnce(NodeId) -> CallEffect) -> PendingEffect {
+        PendingEffect::at(self.place, effect(self.node))
     }
 }
 
@@ -118,136 +148,168 @@ impl EffectResolver<'_> {
     }
 
     fn found(&self, target: &CallTarget) -> io::Result<Option<FoundNode>> {
-        Ok(self.place(target)?.and_then(FoundNode::at))
+        Ok(self.place(target)?.and_then(|mut place| {
+            place.found.take().map(|(node, metadata)| FoundNode { place, node, metadata })
+        }))
     }
 
-    /// `None` if the request does not concern the directory.
-    pub(crate) fn resolve(&self, request: Syscall) -> io::Result<Option<PendingEffect>> {
-        let creation = |at, effect, call| {
-            Ok(self
-                .place(at)?
-                .map(|place| PendingEffect::at(place, effect).failing_as(call, NEEDS_SPACE)))
-        };
-        let on = |target, effect: &dyn Fn(NodeId) -> CallEffect| -> io::Result<_> {
-            Ok(self
-                .found(&target)?
-                .map(|FoundNode(place, node, _)| PendingEffect::at(place, effect(node))))
-        };
-        match request {
-            Syscall::Open(target, flags) => Ok(self.place(&target)?.map(|it| open(it, flags))),
-            Syscall::Read(transfer) => self.read(transfer),
-            Syscall::Write(it) => self.write(it.fd, it.offset, WriteSource::Memory(it)),
+    /// The regular file that `fd` is open on.
+    fn file(&self, fd: i32) -> io::Result<Option<FoundNode>> {
+        Ok(self.found(&CallTarget::Fd(fd))?.filter(|found| found.metadata.is_file()))
+    }
+
+    fn description(&self, found: &FoundNode, fd: i32) -> io::Result<FileDescription> {
+        let borrowed = found.place.real.borrowed().and_then(|it| FileDescription::of(it).ok());
+        borrowed.map_or_else(|| self.tracee.description(fd), Ok)
+    }
+
+    /// `None` if the call does not concern the directory, or is sure to fail.
+    pub(crate) fn resolve(&self, syscall: Syscall) -> io::Result<Option<PendingEffect>> {
+        Ok(match syscall {
+            Syscall::Open(target, flags) => self.place(&target)?.and_then(|it| open(it, flags)),
+            Syscall::Read(transfer) => self.read(transfer)?,
+            Syscall::Write(it) => self.write(it.fd, it.offset, WriteSource::Memory(it))?,
             Syscall::Copy { from, to, offset } => {
                 let waits = !self.tracee.proc(format_args!("fd/{from}")).is_file();
-                self.write(to, offset, WriteSource::Kernel { waits })
+                self.write(to, offset, WriteSource::Kernel { waits })?
             }
             Syscall::Reflink(fd) => {
-                on(CallTarget::Fd(fd), &|_| CallEffect::Decline(libc::EOPNOTSUPP))
+                self.file(fd)?.map(|_| PendingEffect::declined(libc::EOPNOTSUPP, None))
             }
-            Syscall::Truncate(target, len) => {
-                let pending_effect =
-                    on(target, &|node| CallEffect::Plain(RecordedOp::SetLen { node, len }))?;
-                Ok(pending_effect.map(|it| it.failing_as(Call::SetLen, Fault::Eio)))
-            }
-            Syscall::Allocate { fd, mode, bytes } => {
-                Ok(self.found(&CallTarget::Fd(fd))?.map(|found| allocate(found, mode, bytes)))
-            }
-            Syscall::Rename { from, to, flags } => self.rename(&from, &to, flags),
-            Syscall::Link { from, to } => Ok(match (self.found(&from)?, self.place(&to)?) {
-                (None, None) => None,
-                (Some(FoundNode(_, node, _)), Some(to)) => Some(
-                    PendingEffect::at(to, CallEffect::Plain(RecordedOp::Link(node)))
-                        .failing_as(Call::Link, NEEDS_SPACE),
-                ),
-                _ => {
-                    Some(PendingEffect::unmodelled("a hard link between its directory and another"))
-                }
+            Syscall::Truncate(target, len) => self.found(&target)?.map(|found| {
+                found
+                    .with(|node| CallEffect::SetLen { node, len })
+                    .failing_as(Call::SetLen, Fault::Eio)
             }),
-            Syscall::Symlink { content, ref at } => {
-                creation(at, CallEffect::Symlink(content), Call::Symlink)
+            Syscall::Allocate { fd, mode, bytes } => {
+                self.file(fd)?.map(|it| allocate(it, mode, bytes))
             }
-            Syscall::MakeDir(ref at) => creation(at, CallEffect::CreateDir, Call::CreateDir),
-            Syscall::Remove(target) => Ok(self.place(&target)?.map(remove)),
-            Syscall::SetAttribute(target, name) if name.to_string_lossy().starts_with("user.") => {
-                on(target, &|_| CallEffect::Unmodelled("extended attributes".to_owned()))
+            Syscall::Rename { from, to, flags } => self.rename(&from, &to, flags)?,
+            Syscall::Link { from, to } => self.link(&from, &to)?,
+            Syscall::Symlink { content, at } => {
+                self.create(&at, NodeKind::Symlink(content.into()))?
             }
-            // An access control list is another way to set the mode.
-            Syscall::Chmod(target) | Syscall::SetAttribute(target, _) => {
-                on(target, &CallEffect::Chmod)
+            Syscall::MakeDir(at) => self.create(&at, NodeKind::Dir)?,
+            Syscall::MakeNode(at, 0 | libc::S_IFREG) => self.create(&at, NodeKind::File)?,
+            Syscall::MakeNode(at, libc::S_IFIFO) => {
+                self.create(&at, NodeKind::Special(SpecialFile::Fifo))?
             }
-            Syscall::Sync(fd) => self.sync(fd),
+            Syscall::MakeNode(at, libc::S_IFSOCK) | Syscall::Bind(at) => {
+                self.create(&at, NodeKind::Special(SpecialFile::Socket))?
+            }
+            Syscall::MakeNode(at, _) => {
+                self.place(&at)?.map(|_| PendingEffect::declined(libc::EPERM, None))
+            }
+            Syscall::Remove(target) => self.found(&target)?.map(|found| {
+                let is_dir = found.metadata.is_dir();
+                let call = if is_dir { Call::RemoveDir } else { Call::Unlink };
+                found.with(|_| CallEffect::Remove { is_dir }).failing_as(call, Fault::Eio)
+            }),
+            Syscall::SetExtendedAttribute(target, name) => {
+                let effect = if name.to_string_lossy().starts_with("user.") {
+                    CallEffect::Unmodelled("extended attributes".to_owned())
+                } else {
+                    // An access control list is another way to set the mode.
+                    CallEffect::SetAttributes(Call::Chmod)
+                };
+                self.found(&target)?.map(|found| found.with(|_| effect))
+            }
+            Syscall::ChangeAttributes(call, target) => {
+                self.found(&target)?.map(|found| found.with(|_| CallEffect::SetAttributes(call)))
+            }
+            Syscall::Sync(fd) => self.sync(fd)?,
             Syscall::SyncAll(fd) => {
-                let device = |fd| self.tracee.proc(format_args!("fd/{fd}")).metadata();
-                let device = fd.map(device).transpose()?.map(|it| it.dev());
-                let ours = device.is_none_or(|device| device == self.directory.device);
-                Ok(ours.then(|| {
-                    PendingEffect::anywhere(CallEffect::Syncs(vec![(
-                        ".".into(),
-                        RecordedOp::SyncAll,
-                    )]))
-                }))
+                let is_ours = match fd {
+                    Some(fd) => self.is_on_our_file_system(fd)?,
+                    None => true,
+                };
+                is_ours.then(|| PendingEffect::anywhere(CallEffect::Sync(None)))
             }
-            Syscall::SyncMemory(addresses) => self.sync_memory(&addresses),
-            Syscall::Map { fd, writable } => {
-                on(CallTarget::Fd(fd), &|node| CallEffect::Map { node, writable })
+            Syscall::StartWriteback { fd, bytes } => self.file(fd)?.map(|found| {
+                // A length of 0 means all the rest of the file.
+                let end = if bytes.is_empty() { found.metadata.len() } else { bytes.end };
+                found.with(|_| CallEffect::Looks(RecordedOp::StartWriteback(bytes.start..end)))
+            }),
+            Syscall::Memory(call) => Some(self.memory(call)?),
+            Syscall::EndProgram | Syscall::Irrelevant => None,
+            Syscall::AsynchronousIo(name) => {
+                let note = format!(
+                    "{name} cannot be traced, so it was refused with ENOSYS: what was tested is the \
+                     way that the program works without it"
+                );
+                Some(PendingEffect::declined(libc::ENOSYS, note))
             }
-            Syscall::Unprotect(addresses) => {
-                let mapped = self.directory.mapped(self.tracee, &addresses)?;
-                let nodes = mapped.into_iter().map(|(_, node, _)| node).collect();
-                Ok(Some(PendingEffect::anywhere(CallEffect::Unprotect(nodes))))
+            Syscall::ForbidInspection => Some(PendingEffect::declined(0, None)),
+            Syscall::Unmodelled(what) => {
+                Some(PendingEffect::anywhere(CallEffect::Unmodelled(what.into())))
             }
-            // It kills the other threads, so none of them may be in the middle of a call.
-            Syscall::Exit => Ok(Some(PendingEffect::anywhere(CallEffect::Nothing))),
-            Syscall::Unmodelled(what) => Ok(Some(PendingEffect::unmodelled(what))),
-        }
+        })
+    }
+
+    fn is_on_our_file_system(&self, fd: i32) -> io::Result<bool> {
+        let device = self.tracee.proc(format_args!("fd/{fd}")).metadata()?.dev();
+        Ok(device == self.directory.device || self.place(&CallTarget::Fd(fd))?.is_some())
+    }
+
+    fn create(&self, at: &CallTarget, kind: NodeKind) -> io::Result<Option<PendingEffect>> {
+        let call = match kind {
+            NodeKind::Dir => Call::CreateDir,
+            NodeKind::Symlink(_) => Call::Symlink,
+            NodeKind::File | NodeKind::Special(_) => Call::Create,
+        };
+        let vacant = self.place(at)?.filter(|place| place.found.is_none());
+        Ok(vacant.map(|it| {
+            PendingEffect::at(it, CallEffect::Create(kind)).failing_as(call, NEEDS_SPACE)
+        }))
     }
 
     fn read(&self, transfer: Transfer) -> io::Result<Option<PendingEffect>> {
-        let Some(FoundNode(place, _, Some(size))) = self.found(&CallTarget::Fd(transfer.fd))?
-        else {
-            return Ok(None);
-        };
-        let offset = transfer.offset.unwrap_or(self.tracee.description(transfer.fd)?.position);
-        let len = size.saturating_sub(offset).min(transfer.len());
-        let faults = transfer.short_fault(len) | Fault::Eio;
-        let pending_effect = PendingEffect::at(place, CallEffect::Read { transfer, offset, len });
-        Ok((len > 0).then(|| pending_effect.failing_as(Call::Read, faults)))
+        let Some(found) = self.file(transfer.fd)? else { return Ok(None) };
+        let description = self.description(&found, transfer.fd)?;
+        let offset = transfer.offset.unwrap_or(description.position);
+        let len = found.metadata.len().saturating_sub(offset).min(transfer.len());
+        let faults = short_fault(&transfer, len, description) | Fault::Eio;
+        let read = found.with(|_| CallEffect::Read { transfer, offset, len });
+        Ok((len > 0).then(|| read.failing_as(Call::Read, faults)))
     }
 
+    /// Whether `enospc` can strike a write depends on what the file holds, so that is left out.
     fn write(
         &self,
         fd: i32,
         offset: Option<u64>,
         source: WriteSource,
     ) -> io::Result<Option<PendingEffect>> {
-        let borrowed = self.tracee.borrow(fd);
-        let place =
-            self.directory.locate_open(self.tracee, &CallTarget::Fd(fd), borrowed.as_ref())?;
-        let Some(FoundNode(place, node, Some(size))) = place.and_then(FoundNode::at) else {
-            return Ok(None);
+        let Some(found) = self.file(fd)? else { return Ok(None) };
+        let description = self.description(&found, fd)?;
+        let (flags, len, faults) = match &source {
+            WriteSource::Memory(it) => (it.flags, it.len(), short_fault(it, it.len(), description)),
+            WriteSource::Kernel { .. } => (0, u64::MAX, Faults::NONE),
         };
-        let description =
-            borrowed.as_ref().map_or_else(|| self.tracee.description(fd), FileDescription::of)?;
-        let (flags, len, mut faults) = match &source {
-            WriteSource::Memory(it) => (it.flags, it.len(), it.short_fault(it.len()) | Fault::Eio),
-            WriteSource::Kernel { .. } => (0, u64::MAX, Fault::Eio.into()),
-        };
+        // Linux appends through such a descriptor even if the call gives an offset.
         let appends = description.flags & libc::O_APPEND != 0 && flags & libc::RWF_NOAPPEND == 0
             || flags & libc::RWF_APPEND != 0;
-        let offset = if appends { size } else { offset.unwrap_or(description.position) };
+        let start =
+            if appends { found.metadata.len() } else { offset.unwrap_or(description.position) };
         // `O_SYNC` has the bit of `O_DSYNC` in it.
         let synced = description.flags & libc::O_DSYNC != 0
             || flags & (libc::RWF_DSYNC | libc::RWF_SYNC) != 0;
-        if offset.saturating_add(len) > size {
-            faults = faults | Fault::Enospc;
-        }
-        // A direct transfer must be whole sectors, so half of one would be refused.
-        if description.flags & libc::O_DIRECT != 0 {
-            faults = faults - Fault::Short;
-        }
-        let pending_effect =
-            PendingEffect::at(place, CallEffect::Write { node, offset, synced, source, borrowed });
-        Ok((len > 0).then(|| pending_effect.failing_as(Call::Write, faults)))
+        let bytes = start..start.saturating_add(len);
+        let write = found.with(|node| CallEffect::Write { node, bytes, synced, source });
+        Ok((len > 0).then(|| write.failing_as(Call::Write, faults | Fault::Eio)))
+    }
+
+    fn link(&self, from: &CallTarget, to: &CallTarget) -> io::Result<Option<PendingEffect>> {
+        Ok(match (self.place(from)?, self.place(to)?) {
+            (Some(TracedPath { found: Some((node, _)), .. }), Some(to)) if to.found.is_none() => {
+                Some(
+                    PendingEffect::at(to, CallEffect::Link(node))
+                        .failing_as(Call::Link, NEEDS_SPACE),
+                )
+            }
+            (None, None) | (Some(_), Some(_)) => None,
+            _ => Some(PendingEffect::across_devices("a hard link")),
+        })
     }
 
     fn rename(
@@ -257,94 +319,87 @@ impl EffectResolver<'_> {
         flags: u32,
     ) -> io::Result<Option<PendingEffect>> {
         Ok(match (self.place(from)?, self.place(to)?) {
-            (None, None) => None,
-            _ if flags & !libc::RENAME_NOREPLACE != 0 => {
-                Some(PendingEffect::unmodelled("renameat2 with RENAME_EXCHANGE or RENAME_WHITEOUT"))
+            (None, None) | (Some(TracedPath { found: None, .. }), Some(_)) => None,
+            (Some(_), Some(_)) if flags & !libc::RENAME_NOREPLACE != 0 => {
+                let what = "renameat2 with RENAME_EXCHANGE or RENAME_WHITEOUT";
+                Some(PendingEffect::anywhere(CallEffect::Unmodelled(what.into())))
             }
             (Some(from), Some(to)) => {
                 let faults: Faults =
                     if to.found.is_some() { Fault::Eio.into() } else { NEEDS_SPACE.into() };
-                let effect = CallEffect::Plain(RecordedOp::Rename(to.name.as_path().into()));
+                let effect = CallEffect::Rename { to: Box::new(to) };
                 Some(PendingEffect::at(from, effect).failing_as(Call::Rename, faults))
             }
-            _ => Some(PendingEffect::unmodelled("a rename between its directory and another")),
+            _ => Some(PendingEffect::across_devices("a rename")),
         })
     }
 
     fn sync(&self, fd: i32) -> io::Result<Option<PendingEffect>> {
-        let Some(FoundNode(place, node, _)) = self.found(&CallTarget::Fd(fd))? else {
+        let found = self.found(&CallTarget::Fd(fd))?;
+        let Some(found) = found.filter(|it| it.metadata.is_file() || it.metadata.is_dir()) else {
             return Ok(None);
         };
         // The kernel refuses to sync through such a descriptor.
-        let usable = self.tracee.description(fd)?.flags & libc::O_PATH == 0;
-        let effect =
-            CallEffect::Syncs(vec![(place.name.clone(), RecordedOp::Sync { node, bytes: None })]);
-        Ok(usable.then(|| PendingEffect::at(place, effect).failing_as(Call::Sync, Fault::Fsync)))
+        let usable = self.description(&found, fd)?.flags & libc::O_PATH == 0;
+        let sync = found.with(|node| CallEffect::Sync(Some(node)));
+        Ok(usable.then(|| sync.failing_as(Call::Sync, Fault::Fsync)))
     }
 
-    fn sync_memory(&self, addresses: &Range<u64>) -> io::Result<Option<PendingEffect>> {
-        let mapped = self.directory.mapped(self.tracee, addresses)?.into_iter();
-        let syncs: Vec<_> = mapped
-            .map(|(name, node, bytes)| (name, RecordedOp::Sync { node, bytes: Some(bytes) }))
-            .collect();
-        // The kernel refuses an address within a page.
-        let usable = !syncs.is_empty() && addresses.start.is_multiple_of(4096);
-        Ok(usable.then(|| {
-            PendingEffect::anywhere(CallEffect::Syncs(syncs)).failing_as(Call::Sync, Fault::Fsync)
-        }))
-    }
-}
-
-impl Transfer {
-    pub(crate) fn len(&self) -> u64 {
-        self.buffers.iter().fold(0, |sum, buffer| sum.saturating_add(buffer.len as u64))
-    }
-
-    /// `short`, if a plain call can do a part of its `len` bytes.
-    fn short_fault(&self, len: u64) -> Faults {
-        if len > 1 && self.flags == 0 { Fault::Short.into() } else { Faults::NONE }
+    fn memory(&self, call: MemoryCall) -> io::Result<PendingEffect> {
+        if let MemoryCall::Map { shared: Some(fd), .. } = call
+            && let Some(found) = self.file(fd)?
+            // Linux treats a shared mapping of a read-only descriptor as a private one: it can
+            // never be stored to, and `msync` on it syncs nothing.
+            && self.description(&found, fd)?.flags & libc::O_ACCMODE == libc::O_RDWR
+        {
+            return Ok(found.with(|node| CallEffect::Memory { call, file: Some(node) }));
+        }
+        Ok(PendingEffect::anywhere(CallEffect::Memory { call, file: None }))
     }
 }
 
-fn open(place: TracedPath, flags: i32) -> PendingEffect {
+/// `short`, if a plain call can do a part of the `len` bytes of `transfer`. A direct transfer must
+/// be whole sectors, so half of one would be refused.
+fn short_fault(transfer: &Transfer, len: u64, description: FileDescription) -> Faults {
+    let divisible = len > 1 && transfer.flags == 0 && description.flags & libc::O_DIRECT == 0;
+    if divisible { Fault::Short.into() } else { Faults::NONE }
+}
+
+fn open(place: TracedPath, flags: i32) -> Option<PendingEffect> {
     let has = |wanted| flags & wanted == wanted;
     let (effect, call) = match &place.found {
-        _ if has(libc::O_PATH) => return PendingEffect::at(place, CallEffect::Nothing),
-        _ if has(libc::O_TMPFILE) => (CallEffect::Create { named: false }, Call::Create),
-        None if has(libc::O_CREAT) => (CallEffect::Create { named: true }, Call::Create),
-        None => return PendingEffect::at(place, CallEffect::Nothing),
-        Some((_, metadata)) if !metadata.is_file() => (CallEffect::Nothing, Call::Open),
-        Some((node, metadata)) if has(libc::O_TRUNC) && metadata.len() > 0 => {
-            (CallEffect::Plain(RecordedOp::SetLen { node: *node, len: 0 }), Call::Open)
+        _ if has(libc::O_PATH) => return None,
+        _ if has(libc::O_TMPFILE) => (CallEffect::CreateUnnamed, Call::Create),
+        None if has(libc::O_CREAT) => (CallEffect::Create(NodeKind::File), Call::Create),
+        Some((_, metadata)) if metadata.is_dir() => (CallEffect::Nothing, Call::Open),
+        &Some((node, ref metadata)) if metadata.is_file() && has(libc::O_TRUNC) => {
+            (CallEffect::SetLen { node, len: 0 }, Call::Open)
         }
-        Some((node, _)) => (CallEffect::Plain(RecordedOp::Open(*node)), Call::Open),
+        &Some((node, ref metadata)) if metadata.is_file() => {
+            (CallEffect::Looks(RecordedOp::Open(node)), Call::Open)
+        }
+        // The opening of a FIFO waits for another process, which must be free to run meanwhile.
+        _ => return None,
     };
     let faults: Faults = if call == Call::Create { NEEDS_SPACE.into() } else { Fault::Eio.into() };
-    PendingEffect::at(place, effect).failing_as(call, faults)
+    Some(PendingEffect::at(place, effect).failing_as(call, faults))
 }
 
-fn remove(place: TracedPath) -> PendingEffect {
-    let (op, call) = match &place.found {
-        None => return PendingEffect::at(place, CallEffect::Nothing),
-        Some((_, metadata)) if metadata.is_dir() => (RecordedOp::RemoveDir, Call::RemoveDir),
-        Some(_) => (RecordedOp::Unlink, Call::Unlink),
-    };
-    PendingEffect::at(place, CallEffect::Plain(op)).failing_as(call, Fault::Eio)
-}
-
-fn allocate(
-    FoundNode(place, node, size): FoundNode,
-    mode: i32,
-    bytes: Range<u64>,
-) -> PendingEffect {
+fn allocate(found: FoundNode, mode: i32, bytes: Range<u64>) -> PendingEffect {
     let keeps_size = mode & FALLOC_FL_KEEP_SIZE != 0;
-    let end = if keeps_size { bytes.end.min(size.unwrap_or(0)) } else { bytes.end };
-    let effect = match mode & !FALLOC_FL_KEEP_SIZE {
-        0 => CallEffect::Plain(RecordedOp::Allocate { node, end }),
+    let end = if keeps_size { bytes.end.min(found.metadata.len()) } else { bytes.end };
+    let mode = mode & !FALLOC_FL_KEEP_SIZE;
+    let frees = mode == FALLOC_FL_PUNCH_HOLE;
+    let pending = found.with(|node| match mode {
+        0 => CallEffect::Allocate { node, end },
         FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE => {
-            CallEffect::Zero { node, bytes: bytes.start.min(end)..end }
+            CallEffect::Zero { node, bytes: bytes.start.min(end)..end, frees }
         }
         _ => CallEffect::Unmodelled(format!("fallocate with mode {mode:#x}")),
-    };
-    PendingEffect::at(place, effect).failing_as(Call::Allocate, NEEDS_SPACE)
+    });
+    if frees {
+        pending.failing_as(Call::Allocate, Fault::Eio)
+    } else {
+        pending.failing_as(Call::Allocate, NEEDS_SPACE)
+    }
 }

@@ -1,18 +1,18 @@
-//! Finds what a traced thread means by a path, a descriptor or an address.
+//! Finds what a traced thread means by a path or a descriptor.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
-use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::tracee::Tracee;
-use crate::disk::geometry::overlap;
 use crate::disk::model::state::DiskState;
 use crate::supervisor::recording::NodeId;
-use crate::supervisor::scratch::is_stored;
+use crate::supervisor::tracee::Tracee;
 
 /// As many symbolic links as Linux follows in one path.
 const LINKS_MAX: u32 = 40;
@@ -21,7 +21,63 @@ const LINKS_MAX: u32 = 40;
 #[derive(Debug)]
 pub(crate) enum CallTarget {
     Fd(i32),
-    Path { dir: i32, path: PathBuf, follows: bool },
+    Path {
+        dir: i32,
+        path: PathBuf,
+        /// Whether a symbolic link in the last place is followed.
+        follows: bool,
+        /// Whether `dir` stands for the root, as with `RESOLVE_IN_ROOT`.
+        in_root: bool,
+    },
+}
+
+impl CallTarget {
+    pub(crate) fn path(dir: i32, path: PathBuf, follows: bool) -> Self {
+        Self::Path { dir, path, follows, in_root: false }
+    }
+}
+
+/// A way for the tracer to reach something in the directory.
+#[derive(Clone, Debug)]
+pub(crate) enum RealPath {
+    /// A path without symbolic links, but perhaps in its last place.
+    Named(PathBuf),
+    /// One of /proc's links to an open file, which may have no name left.
+    Linked(PathBuf),
+    /// A descriptor that shares its position and flags with the tracee's, and outlives it.
+    Borrowed(Arc<File>),
+}
+
+impl RealPath {
+    pub(crate) fn metadata(&self) -> io::Result<Metadata> {
+        match self {
+            Self::Named(path) => path.symlink_metadata(),
+            Self::Linked(link) => link.metadata(),
+            Self::Borrowed(file) => file.metadata(),
+        }
+    }
+
+    /// Opens the file anew, to read it.
+    pub(crate) fn open(&self) -> io::Result<File> {
+        match self {
+            Self::Named(path) | Self::Linked(path) => File::open(path),
+            Self::Borrowed(file) => File::open(own_link(file)),
+        }
+    }
+
+    /// The directory that holds its name.
+    pub(crate) fn parent(&self) -> Option<Self> {
+        let Self::Named(path) = self else { return None };
+        Some(Self::Named(path.parent()?.to_owned()))
+    }
+
+    pub(crate) fn borrowed(&self) -> Option<&File> {
+        if let Self::Borrowed(file) = self { Some(file) } else { None }
+    }
+}
+
+fn own_link(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 /// Something in the directory, or a place for it.
@@ -29,9 +85,8 @@ pub(crate) enum CallTarget {
 pub(crate) struct TracedPath {
     /// Its path from the directory.
     pub(crate) name: PathBuf,
-    /// A path by which the tracer can reach it, even if it has no name left.
-    pub(crate) real: PathBuf,
-    /// What is there, and its length.
+    pub(crate) real: RealPath,
+    /// What is there.
     pub(crate) found: Option<(NodeId, Metadata)>,
 }
 
@@ -39,28 +94,51 @@ pub(crate) struct TracedPath {
 #[derive(Debug)]
 pub(crate) struct TracedDirectory {
     pub(crate) root: PathBuf,
+    pub(crate) device: u64,
     /// By inode number.
     nodes: HashMap<u64, NodeId>,
     count: usize,
-    pub(crate) device: u64,
+    /// The names of open files, by inode number. Asking /proc at each write would be slow.
+    names: RefCell<HashMap<u64, PathBuf>>,
 }
 
 impl TracedDirectory {
     /// `root` holds a copy of `state`.
     pub(crate) fn new(root: &Path, state: &DiskState) -> io::Result<Self> {
-        let device = root.metadata()?.dev();
-        let mut directory = Self { root: root.to_owned(), nodes: HashMap::new(), count: 0, device };
+        let (device, (nodes, names)) = (root.metadata()?.dev(), Default::default());
+        let mut directory = Self { root: root.to_owned(), device, nodes, count: 0, names };
         directory.add(&root.metadata()?);
         for (path, _) in state.tree() {
-            directory.add(&root.join(path).symlink_metadata()?);
+            match root.join(path).symlink_metadata() {
+                Ok(metadata) => drop(directory.add(&metadata)),
+                // It is in a directory whose mode shuts us out. It still takes up its number.
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => directory.count += 1,
+                Err(error) => return Err(error),
+            }
         }
         Ok(directory)
     }
 
     /// Gives the next number to something that was just created.
-    pub(crate) fn add(&mut self, metadata: &Metadata) {
-        self.nodes.insert(metadata.ino(), NodeId(self.count));
+    pub(crate) fn add(&mut self, metadata: &Metadata) -> NodeId {
+        let node = NodeId(self.count);
+        self.nodes.insert(metadata.ino(), node);
         self.count += 1;
+        node
+    }
+
+    /// The number of something that is known to be in the directory.
+    pub(crate) fn node(&self, metadata: &Metadata) -> Option<NodeId> {
+        self.node_by_inode(metadata.ino())
+    }
+
+    pub(crate) fn node_by_inode(&self, inode: u64) -> Option<NodeId> {
+        self.nodes.get(&inode).copied()
+    }
+
+    /// Must be called before a name is removed or changed.
+    pub(crate) fn forget_names(&self) {
+        self.names.borrow_mut().clear();
     }
 
     fn name(&self, path: &Path) -> Option<PathBuf> {
@@ -72,99 +150,96 @@ impl TracedDirectory {
         Some(nameless.or(unnamed.then_some("(unnamed)")).map_or(name, Path::new).to_owned())
     }
 
-    /// Where `target` is. `None` if it is outside, or is a pipe or a socket.
+    /// Where `target` is. `None` if it is outside the directory.
     pub(crate) fn locate(
         &self,
         tracee: Tracee,
         target: &CallTarget,
     ) -> io::Result<Option<TracedPath>> {
-        self.locate_open(tracee, target, None)
-    }
-
-    /// As [`locate`](Self::locate), and quicker if the tracer has the target `open`.
-    pub(crate) fn locate_open(
-        &self,
-        tracee: Tracee,
-        target: &CallTarget,
-        open: Option<&File>,
-    ) -> io::Result<Option<TracedPath>> {
-        let (path, link) = match target {
-            CallTarget::Fd(fd) => through(tracee.proc(format_args!("fd/{fd}")))?,
-            CallTarget::Path { dir, path, follows } => resolve(tracee, *dir, path, *follows)?,
-        };
-        let Some(name) = self.name(&path) else { return Ok(None) };
-        let by_name = || link.as_ref().map_or_else(|| path.symlink_metadata(), fs::metadata);
-        let metadata = open.map_or_else(by_name, File::metadata);
-        let found = match metadata {
-            Err(_) => None,
-            Ok(metadata) if !is_stored(metadata.file_type()) => return Ok(None),
-            Ok(metadata) => {
-                let unseen = || format!("{} was made in a way that was not traced", name.display());
-                let node = self.nodes.get(&metadata.ino());
-                let node = node.ok_or_else(|| io::Error::new(ErrorKind::Unsupported, unseen()))?;
-                Some((*node, metadata))
+        let (path, real) = match *target {
+            CallTarget::Fd(fd) => match tracee.borrow(fd) {
+                Some(file) => return self.locate_open(file),
+                None => through(tracee.proc(format_args!("fd/{fd}")))?,
+            },
+            CallTarget::Path { dir, ref path, follows, in_root } => {
+                let base = match dir {
+                    libc::AT_FDCWD => tracee.proc("cwd"),
+                    _ if path.as_os_str().is_empty() => {
+                        return self.locate(tracee, &CallTarget::Fd(dir));
+                    }
+                    _ => tracee.proc(format_args!("fd/{dir}")),
+                };
+                let root = if in_root { base.clone() } else { tracee.proc("root") };
+                resolve(tracee, &fs::read_link(root)?, base, path, follows)?
             }
         };
-        Ok(Some(TracedPath { name, real: link.unwrap_or(path), found }))
+        let metadata = || real.metadata().ok();
+        self.name(&path).map(|name| self.place(name, real.clone(), metadata())).transpose()
     }
 
-    /// The files of the directory that are mapped shared at `addresses`, and which of their bytes.
-    pub(crate) fn mapped(
-        &self,
-        tracee: Tracee,
-        addresses: &Range<u64>,
-    ) -> io::Result<Vec<(PathBuf, NodeId, Range<u64>)>> {
-        let maps = fs::read(tracee.proc("maps"))?;
-        let maps = String::from_utf8_lossy(&maps);
-        let root = self.root.to_string_lossy();
-        let hex = |text| u64::from_str_radix(text, 16).ok();
-        let mapping = |line| {
-            let fields: Vec<_> = str::splitn(line, 6, ' ').collect();
-            let [span, access, offset, _, inode, path] = fields[..] else { return None };
-            let (start, end) = span.split_once('-')?;
-            let (start, offset) = (hex(start)?, hex(offset)?);
-            let part = overlap(&(start..hex(end)?), addresses);
-            let inside = path.trim_start().strip_prefix(&*root)?.trim_start_matches('/');
-            let (name, node) = (self.name(&self.root.join(inside))?, inode.parse().ok()?);
-            let bytes = part.start - start + offset..part.end - start + offset;
-            (access.ends_with('s') && !part.is_empty()).then_some((
-                name,
-                *self.nodes.get(&node)?,
-                bytes,
-            ))
+    fn locate_open(&self, file: File) -> io::Result<Option<TracedPath>> {
+        let metadata = file.metadata()?;
+        // Under overlayfs a file may report another device than its directory does.
+        if !metadata.is_file() && !metadata.is_dir() && metadata.dev() != self.device {
+            return Ok(None);
+        }
+        let is_cacheable = metadata.nlink() == 1 && metadata.dev() == self.device;
+        let known = self.names.borrow().get(&metadata.ino()).filter(|_| is_cacheable).cloned();
+        let name = if let Some(name) = known {
+            name
+        } else {
+            let Some(name) = self.name(&fs::read_link(own_link(&file))?) else { return Ok(None) };
+            if is_cacheable {
+                self.names.borrow_mut().insert(metadata.ino(), name.clone());
+            }
+            name
         };
-        Ok(maps.lines().filter_map(mapping).collect())
+        self.place(name, RealPath::Borrowed(Arc::new(file)), Some(metadata)).map(Some)
+    }
+
+    fn place(
+        &self,
+        name: PathBuf,
+        real: RealPath,
+        metadata: Option<Metadata>,
+    ) -> io::Result<TracedPath> {
+        let unseen = || {
+            let reason = format!("{} was made in a way that was not traced", name.display());
+            io::Error::new(ErrorKind::Unsupported, reason)
+        };
+        let found = metadata.map(|it| self.node(&it).map(|node| (node, it)).ok_or_else(unseen));
+        Ok(TracedPath { found: found.transpose()?, name, real })
     }
 }
 
 /// The path that one of /proc's links shows, and that link.
-fn through(link: PathBuf) -> io::Result<(PathBuf, Option<PathBuf>)> {
-    Ok((fs::read_link(&link)?, Some(link)))
+fn through(link: PathBuf) -> io::Result<(PathBuf, RealPath)> {
+    Ok((fs::read_link(&link)?, RealPath::Linked(link)))
 }
 
-/// `path` without links or dots, as `tracee` would see it. Its last part need not exist.
+/// `path` without links or dots, as `tracee` would find it from the link `base` with `root` as its
+/// root directory. Its last part need not exist.
 fn resolve(
     tracee: Tracee,
-    dir: i32,
+    root: &Path,
+    base: PathBuf,
     path: &Path,
     follows: bool,
-) -> io::Result<(PathBuf, Option<PathBuf>)> {
-    let base = if dir == libc::AT_FDCWD {
-        tracee.proc("cwd")
-    } else {
-        tracee.proc(format_args!("fd/{dir}"))
-    };
+) -> io::Result<(PathBuf, RealPath)> {
     if path.as_os_str().is_empty() {
         return through(base);
     }
+    // A slash at the end makes the kernel follow a link even in a call that otherwise would not.
+    let follows = follows || path.as_os_str().as_encoded_bytes().ends_with(b"/");
     let mut at = if path.is_absolute() { PathBuf::new() } else { fs::read_link(base)? };
     let parts = |path: &Path| path.iter().rev().map(OsString::from).collect::<Vec<_>>();
     let (mut left, mut links) = (parts(path), 0);
     while let Some(part) = left.pop() {
-        if part == ".." {
-            at.pop();
-        } else if part != "." {
-            at.push(part);
+        match part.as_encoded_bytes() {
+            b"/" => root.clone_into(&mut at),
+            b".." if at != root => drop(at.pop()),
+            b"." | b".." => {}
+            _ => at.push(part),
         }
         if at == Path::new("/proc/self") || at == Path::new("/proc/thread-self") {
             at = format!("/proc/{}", tracee.0).into();
@@ -174,12 +249,16 @@ fn resolve(
             links += 1;
             if links > LINKS_MAX {
                 return Err(nix::Error::ELOOP.into());
-            } else if left.is_empty() && at.starts_with("/proc") {
-                return Ok((content, Some(at)));
+            } else if !at.starts_with("/proc") || content.is_relative() && !left.is_empty() {
+                at.pop();
+                left.extend(parts(&content));
+            } else if left.is_empty() {
+                return Ok((content, RealPath::Linked(at)));
+            } else {
+                // Such a link leads straight to its file, and shows the path from our own root.
+                at = content;
             }
-            at.pop();
-            left.extend(parts(&content));
         }
     }
-    Ok((at, None))
+    Ok((at.clone(), RealPath::Named(at)))
 }

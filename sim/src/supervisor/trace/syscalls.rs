@@ -1,109 +1,19 @@
-//! The system calls that matter to a disk: the filter that stops at them, and their arguments.
-//!
-//! `sync_file_range` is not among them, because it promises nothing. Nor are `dup`, `lseek`,
-//! `close` or `chdir`: the kernel is asked what a descriptor or path means each time it is used.
+//! Decodes the arguments of the system calls that the [filter](super::filter) stops at.
 
-use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use libc::{AT_FDCWD, AT_SYMLINK_FOLLOW, AT_SYMLINK_NOFOLLOW, O_CREAT, O_TRUNC, O_WRONLY};
+use libc::{AT_FDCWD, AT_SYMLINK_FOLLOW, AT_SYMLINK_NOFOLLOW, O_CREAT, O_TRUNC, O_WRONLY, S_IFMT};
 use nix::sys::uio::RemoteIoVec;
-use seccompiler::{
-    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
-    SeccompRule, TargetArch,
-};
 
 use super::paths::CallTarget;
-use super::tracee::{Registers, Tracee};
+use crate::disk::call::Call;
+use crate::supervisor::tracee::{PAGE, Registers, Tracee};
 
 const IOV_MAX: usize = 1024;
-const FICLONE: i32 = 0x4004_9409;
-const FICLONERANGE: i32 = 0x4020_940d;
-
-/// When the filter stops at a call.
-#[derive(Clone, Copy, Debug)]
-enum StopCondition {
-    Always,
-    /// Only if reads are wanted.
-    Reading,
-    /// If reads are wanted, or the flags in this argument allow a change.
-    Opening(u8),
-    /// If this argument has one of these bits.
-    Has(u8, i32),
-    /// If this argument has one of these values.
-    Is(u8, &'static [i32]),
-}
-
-macro_rules! calls {
-    ($($when:expr => $($number:ident)*;)*) => {
-        &[$($((libc::$number, stringify!($number), $when),)*)*]
-    };
-}
-
-const CALLS: &[(i64, &str, StopCondition)] = calls! {
-    StopCondition::Always =>
-        SYS_creat SYS_openat2 SYS_write SYS_pwrite64 SYS_writev SYS_pwritev SYS_pwritev2
-        SYS_copy_file_range SYS_sendfile SYS_splice SYS_truncate SYS_ftruncate SYS_fallocate
-        SYS_rename SYS_renameat SYS_renameat2 SYS_link SYS_linkat SYS_symlink SYS_symlinkat
-        SYS_unlink SYS_unlinkat SYS_rmdir SYS_mkdir SYS_mkdirat
-        SYS_chmod SYS_fchmod SYS_fchmodat SYS_fchmodat2 SYS_setxattr SYS_lsetxattr SYS_fsetxattr
-        SYS_fsync SYS_fdatasync SYS_sync SYS_syncfs
-        SYS_io_uring_setup SYS_io_setup SYS_exit_group;
-    StopCondition::Reading => SYS_read SYS_pread64 SYS_readv SYS_preadv SYS_preadv2;
-    StopCondition::Opening(1) => SYS_open;
-    StopCondition::Opening(2) => SYS_openat;
-    StopCondition::Has(3, libc::MAP_SHARED) => SYS_mmap;
-    StopCondition::Has(2, libc::PROT_WRITE) => SYS_mprotect;
-    StopCondition::Has(2, libc::MS_SYNC) => SYS_msync;
-    StopCondition::Is(1, &[FICLONE, FICLONERANGE]) => SYS_ioctl;
-};
-
-pub(crate) fn filter(reads: bool) -> io::Result<BpfProgram> {
-    let rule = |argument, test, value: i32| {
-        let value = value.cast_unsigned().into();
-        SeccompRule::new(vec![SeccompCondition::new(
-            argument,
-            SeccompCmpArgLen::Dword,
-            test,
-            value,
-        )?])
-    };
-    let any_bit = |argument, bits: i32| {
-        let bits = (0..31).map(|bit| 1 << bit).filter(move |bit| bits & bit != 0);
-        let masked = |bit: i32| SeccompCmpOp::MaskedEq(bit.cast_unsigned().into());
-        bits.map(|bit| rule(argument, masked(bit), bit)).collect::<Result<Vec<_>, _>>()
-    };
-    let build = || {
-        let mut rules = BTreeMap::new();
-        for &(number, _, when) in CALLS {
-            let conditions = match when {
-                StopCondition::Reading if !reads => continue,
-                StopCondition::Opening(at) if !reads => {
-                    any_bit(at, O_WRONLY | libc::O_RDWR | O_CREAT | O_TRUNC)?
-                }
-                StopCondition::Has(at, bits) => any_bit(at, bits)?,
-                StopCondition::Is(at, values) => {
-                    let equal = |&value| rule(at, SeccompCmpOp::Eq, value);
-                    values.iter().map(equal).collect::<Result<_, _>>()?
-                }
-                StopCondition::Always | StopCondition::Reading | StopCondition::Opening(_) => {
-                    Vec::new()
-                }
-            };
-            rules.insert(number, conditions);
-        }
-        let (others, these) = (SeccompAction::Allow, SeccompAction::Trace(0));
-        SeccompFilter::new(rules, others, these, TargetArch::x86_64)?.try_into()
-    };
-    build().map_err(io::Error::other::<seccompiler::BackendError>)
-}
-
-pub(crate) fn name(number: i64) -> &'static str {
-    let known = CALLS.iter().find(|(other, ..)| *other == number);
-    known.map_or("", |(_, name, _)| name.trim_start_matches("SYS_"))
-}
 
 /// A read or a write.
 #[derive(Clone, Debug)]
@@ -116,60 +26,125 @@ pub(crate) struct Transfer {
     pub(crate) flags: i32,
 }
 
+impl Transfer {
+    pub(crate) fn len(&self) -> u64 {
+        self.buffers.iter().fold(0, |sum, buffer| sum.saturating_add(buffer.len as u64))
+    }
+}
+
+/// A call on a process's mappings. Its ranges are whole pages of addresses.
+#[derive(Debug)]
+pub(crate) enum MemoryCall {
+    /// `shared` is the descriptor of a shared mapping of a file.
+    Map {
+        shared: Option<i32>,
+        offset: u64,
+        len: u64,
+        writable: bool,
+        replaces: Range<u64>,
+    },
+    Remap {
+        addresses: Range<u64>,
+        len: u64,
+        keeps_old: bool,
+    },
+    Unmap(Range<u64>),
+    /// `mprotect`, allowing stores.
+    Unprotect(Range<u64>),
+    Sync(Range<u64>),
+}
+
 /// What a thread asks of the kernel.
 #[derive(Debug)]
 pub(crate) enum Syscall {
     Open(CallTarget, i32),
     Read(Transfer),
     Write(Transfer),
-    Copy { from: i32, to: i32, offset: Option<u64> },
+    Copy {
+        from: i32,
+        to: i32,
+        offset: Option<u64>,
+    },
     Reflink(i32),
     Truncate(CallTarget, u64),
-    Allocate { fd: i32, mode: i32, bytes: Range<u64> },
-    Rename { from: CallTarget, to: CallTarget, flags: u32 },
-    Link { from: CallTarget, to: CallTarget },
-    Symlink { content: PathBuf, at: CallTarget },
+    Allocate {
+        fd: i32,
+        mode: i32,
+        bytes: Range<u64>,
+    },
+    Rename {
+        from: CallTarget,
+        to: CallTarget,
+        flags: u32,
+    },
+    Link {
+        from: CallTarget,
+        to: CallTarget,
+    },
+    Symlink {
+        content: PathBuf,
+        at: CallTarget,
+    },
     Remove(CallTarget),
     MakeDir(CallTarget),
-    Chmod(CallTarget),
-    SetAttribute(CallTarget, PathBuf),
+    /// `mknod`, with the type of file that it is to make.
+    MakeNode(CallTarget, u32),
+    /// `bind`, of a Unix socket to a path.
+    Bind(CallTarget),
+    /// A change of mode, owner or times.
+    ChangeAttributes(Call, CallTarget),
+    SetExtendedAttribute(CallTarget, PathBuf),
     Sync(i32),
     SyncAll(Option<i32>),
-    SyncMemory(Range<u64>),
-    Map { fd: i32, writable: bool },
-    Unprotect(Range<u64>),
-    Exit,
+    /// `sync_file_range`, which makes nothing durable.
+    StartWriteback {
+        fd: i32,
+        bytes: Range<u64>,
+    },
+    Memory(MemoryCall),
+    /// `exit_group` or `execve`, which end the other threads and all mappings.
+    EndProgram,
+    /// A way to read and write that no tracer can see, by its name.
+    AsynchronousIo(&'static str),
+    /// `PR_SET_DUMPABLE` with 0, which would shut the tracer out.
+    ForbidInspection,
+    /// A call that the filter could not tell from one that matters.
+    Irrelevant,
     Unmodelled(&'static str),
 }
 
 /// The arguments of one call.
-struct SyscallArguments(Tracee, [u64; 6]);
+struct SyscallArguments {
+    tracee: Tracee,
+    values: [u64; 6],
+}
 
 #[expect(clippy::cast_possible_truncation, reason = "the kernel too ignores an int's upper half")]
 impl SyscallArguments {
     fn int(&self, index: usize) -> i32 {
-        self.1[index] as i32
+        self.values[index] as i32
     }
 
     fn size(&self, index: usize) -> usize {
-        self.1[index] as usize
+        self.values[index] as usize
     }
 
     fn span(&self, start: usize) -> Range<u64> {
-        self.1[start]..self.1[start].saturating_add(self.1[start + 1])
+        self.values[start]..self.values[start].saturating_add(self.values[start + 1])
     }
 
     fn text(&self, index: usize) -> io::Result<PathBuf> {
-        self.0.string(self.size(index))
+        self.tracee.string(self.size(index))
     }
 
     fn path(&self, index: usize, follows: bool) -> io::Result<CallTarget> {
-        Ok(CallTarget::Path { dir: AT_FDCWD, path: self.text(index)?, follows })
+        Ok(CallTarget::path(AT_FDCWD, self.text(index)?, follows))
     }
 
-    /// A directory's descriptor, and then a path.
+    /// A directory's descriptor, and then a path. With no path, it is the descriptor that is meant.
     fn path_at(&self, index: usize, follows: bool) -> io::Result<CallTarget> {
-        Ok(CallTarget::Path { dir: self.int(index), path: self.text(index + 1)?, follows })
+        let path = if self.values[index + 1] == 0 { PathBuf::new() } else { self.text(index + 1)? };
+        Ok(CallTarget::path(self.int(index), path, follows))
     }
 
     fn plain(&self, offset: Option<u64>) -> Transfer {
@@ -178,7 +153,7 @@ impl SyscallArguments {
     }
 
     fn vectored(&self, offset: Option<u64>, flags: i32) -> io::Result<Transfer> {
-        let words = self.0.words(self.size(1), 2 * self.size(2).min(IOV_MAX))?;
+        let words = self.tracee.words(self.size(1), 2 * self.size(2).min(IOV_MAX))?;
         let buffer =
             |&[base, len]: &[u64; 2]| RemoteIoVec { base: base as usize, len: len as usize };
         let buffers = words.as_chunks().0.iter().map(buffer).filter(|it| it.len > 0).collect();
@@ -192,22 +167,87 @@ impl SyscallArguments {
 
     /// The number that an argument points to, unless it is null.
     fn pointee(&self, index: usize) -> io::Result<Option<u64>> {
-        Ok(self.0.words(self.size(index), (self.1[index] != 0).into())?.pop())
+        Ok(self.tracee.words(self.size(index), (self.values[index] != 0).into())?.pop())
     }
 
-    fn open_how(&self) -> io::Result<i32> {
-        Ok(self.pointee(2)?.unwrap_or(0) as i32)
+    /// Whether the flags in this argument let the call follow a symbolic link.
+    fn follows(&self, index: usize) -> bool {
+        self.int(index) & AT_SYMLINK_NOFOLLOW == 0
+    }
+
+    /// An address and a length, which the kernel rounds up to whole pages.
+    fn pages(&self) -> Range<u64> {
+        self.values[0]..self.values[0].saturating_add(self.whole_pages(1))
+    }
+
+    fn whole_pages(&self, index: usize) -> u64 {
+        self.values[index].checked_next_multiple_of(PAGE as u64).unwrap_or(u64::MAX)
+    }
+
+    /// The call `number`, if it changes a mode, an owner or times.
+    fn change_of_attributes(&self, number: i64) -> io::Result<Option<Syscall>> {
+        let (call, target) = match number {
+            libc::SYS_chmod => (Call::Chmod, self.path(0, true)?),
+            libc::SYS_fchmod => (Call::Chmod, CallTarget::Fd(self.int(0))),
+            libc::SYS_fchmodat => (Call::Chmod, self.path_at(0, true)?),
+            libc::SYS_fchmodat2 => (Call::Chmod, self.path_at(0, self.follows(3))?),
+            libc::SYS_chown => (Call::Chown, self.path(0, true)?),
+            libc::SYS_lchown => (Call::Chown, self.path(0, false)?),
+            libc::SYS_fchown => (Call::Chown, CallTarget::Fd(self.int(0))),
+            libc::SYS_fchownat => (Call::Chown, self.path_at(0, self.follows(4))?),
+            libc::SYS_utime | libc::SYS_utimes => (Call::SetTimes, self.path(0, true)?),
+            libc::SYS_futimesat => (Call::SetTimes, self.path_at(0, true)?),
+            libc::SYS_utimensat => (Call::SetTimes, self.path_at(0, self.follows(3))?),
+            _ => return Ok(None),
+        };
+        Ok(Some(Syscall::ChangeAttributes(call, target)))
+    }
+
+    fn openat2(&self) -> io::Result<Syscall> {
+        let [flags, _mode, resolve] = self.tracee.words(self.size(2), 3)?[..] else {
+            return Ok(Syscall::Irrelevant);
+        };
+        let (dir, path, in_root) =
+            (self.int(0), self.text(1)?, resolve & libc::RESOLVE_IN_ROOT != 0);
+        Ok(Syscall::Open(CallTarget::Path { dir, path, follows: true, in_root }, flags as i32))
+    }
+
+    fn bind(&self) -> Syscall {
+        let len = self.size(2).min(size_of::<libc::sockaddr_un>());
+        let address = self.tracee.readable(self.values[1], len);
+        match address.split_first_chunk() {
+            // A name that starts with a zero is abstract, and is in no directory.
+            Some((&family, path @ [1..=u8::MAX, ..]))
+                if i32::from(u16::from_ne_bytes(family)) == libc::AF_UNIX =>
+            {
+                let path = path.split(|&byte| byte == 0).next().unwrap_or_default();
+                Syscall::Bind(CallTarget::path(AT_FDCWD, OsStr::from_bytes(path).into(), false))
+            }
+            _ => Syscall::Irrelevant,
+        }
+    }
+
+    fn mmap(&self) -> MemoryCall {
+        let has = |flag| self.int(3) & flag != 0;
+        MemoryCall::Map {
+            shared: (has(libc::MAP_SHARED) && !has(libc::MAP_ANONYMOUS)).then(|| self.int(4)),
+            offset: self.values[5],
+            len: self.whole_pages(1),
+            writable: self.int(2) & libc::PROT_WRITE != 0,
+            replaces: if has(libc::MAP_FIXED) { self.pages() } else { 0..0 },
+        }
     }
 }
 
+/// What a thread that the filter has stopped is asking for.
 pub(crate) fn decode(tracee: Tracee, registers: &Registers) -> io::Result<Syscall> {
-    let it = SyscallArguments(tracee, registers.arguments());
-    let (fd, offset) = (it.int(0), Some(it.1[3]));
+    let it = SyscallArguments { tracee, values: registers.arguments() };
+    let (fd, offset) = (it.int(0), Some(it.values[3]));
     Ok(match registers.number() {
         libc::SYS_open => Syscall::Open(it.path(0, true)?, it.int(1)),
         libc::SYS_creat => Syscall::Open(it.path(0, true)?, O_WRONLY | O_CREAT | O_TRUNC),
         libc::SYS_openat => Syscall::Open(it.path_at(0, true)?, it.int(2)),
-        libc::SYS_openat2 => Syscall::Open(it.path_at(0, true)?, it.open_how()?),
+        libc::SYS_openat2 => it.openat2()?,
         libc::SYS_read => Syscall::Read(it.plain(None)),
         libc::SYS_pread64 => Syscall::Read(it.plain(offset)),
         libc::SYS_readv => Syscall::Read(it.vectored(None, 0)?),
@@ -223,8 +263,8 @@ pub(crate) fn decode(tracee: Tracee, registers: &Registers) -> io::Result<Syscal
         }
         libc::SYS_sendfile => Syscall::Copy { from: it.int(1), to: fd, offset: None },
         libc::SYS_ioctl => Syscall::Reflink(fd),
-        libc::SYS_truncate => Syscall::Truncate(it.path(0, true)?, it.1[1]),
-        libc::SYS_ftruncate => Syscall::Truncate(CallTarget::Fd(fd), it.1[1]),
+        libc::SYS_truncate => Syscall::Truncate(it.path(0, true)?, it.values[1]),
+        libc::SYS_ftruncate => Syscall::Truncate(CallTarget::Fd(fd), it.values[1]),
         libc::SYS_fallocate => Syscall::Allocate { fd, mode: it.int(1), bytes: it.span(2) },
         libc::SYS_rename => {
             Syscall::Rename { from: it.path(0, false)?, to: it.path(1, false)?, flags: 0 }
@@ -244,25 +284,43 @@ pub(crate) fn decode(tracee: Tracee, registers: &Registers) -> io::Result<Syscal
         libc::SYS_unlinkat => Syscall::Remove(it.path_at(0, false)?),
         libc::SYS_mkdir => Syscall::MakeDir(it.path(0, false)?),
         libc::SYS_mkdirat => Syscall::MakeDir(it.path_at(0, false)?),
-        libc::SYS_chmod => Syscall::Chmod(it.path(0, true)?),
-        libc::SYS_fchmod => Syscall::Chmod(CallTarget::Fd(fd)),
-        libc::SYS_fchmodat => Syscall::Chmod(it.path_at(0, true)?),
-        libc::SYS_fchmodat2 => Syscall::Chmod(it.path_at(0, it.int(3) & AT_SYMLINK_NOFOLLOW == 0)?),
-        libc::SYS_setxattr => Syscall::SetAttribute(it.path(0, true)?, it.text(1)?),
-        libc::SYS_lsetxattr => Syscall::SetAttribute(it.path(0, false)?, it.text(1)?),
-        libc::SYS_fsetxattr => Syscall::SetAttribute(CallTarget::Fd(fd), it.text(1)?),
+        libc::SYS_mknod => {
+            Syscall::MakeNode(it.path(0, false)?, it.int(1).cast_unsigned() & S_IFMT)
+        }
+        libc::SYS_mknodat => {
+            Syscall::MakeNode(it.path_at(0, false)?, it.int(2).cast_unsigned() & S_IFMT)
+        }
+        libc::SYS_bind => it.bind(),
+        libc::SYS_setxattr => Syscall::SetExtendedAttribute(it.path(0, true)?, it.text(1)?),
+        libc::SYS_lsetxattr => Syscall::SetExtendedAttribute(it.path(0, false)?, it.text(1)?),
+        libc::SYS_fsetxattr => Syscall::SetExtendedAttribute(CallTarget::Fd(fd), it.text(1)?),
         libc::SYS_fsync | libc::SYS_fdatasync => Syscall::Sync(fd),
         libc::SYS_sync => Syscall::SyncAll(None),
         libc::SYS_syncfs => Syscall::SyncAll(Some(fd)),
-        libc::SYS_msync => Syscall::SyncMemory(it.span(0)),
-        libc::SYS_mmap => {
-            let fd = if it.int(3) & libc::MAP_ANONYMOUS == 0 { it.int(4) } else { -1 };
-            Syscall::Map { fd, writable: it.int(2) & libc::PROT_WRITE != 0 }
+        libc::SYS_sync_file_range => Syscall::StartWriteback { fd, bytes: it.span(1) },
+        // The kernel refuses `MS_SYNC` together with `MS_ASYNC`.
+        libc::SYS_msync if it.int(2) & libc::MS_ASYNC != 0 => Syscall::Irrelevant,
+        libc::SYS_msync => Syscall::Memory(MemoryCall::Sync(it.pages())),
+        libc::SYS_mmap => Syscall::Memory(it.mmap()),
+        libc::SYS_mremap => {
+            let keeps_old = it.int(3) & libc::MREMAP_DONTUNMAP != 0;
+            Syscall::Memory(MemoryCall::Remap {
+                addresses: it.pages(),
+                len: it.whole_pages(2),
+                keeps_old,
+            })
         }
-        libc::SYS_mprotect => Syscall::Unprotect(it.span(0)),
-        libc::SYS_exit_group => Syscall::Exit,
-        libc::SYS_io_uring_setup => Syscall::Unmodelled("io_uring"),
-        libc::SYS_io_setup => Syscall::Unmodelled("asynchronous I/O (io_setup)"),
-        _ => Syscall::Unmodelled("a seccomp filter of its own that asks for a tracer"),
+        libc::SYS_munmap => Syscall::Memory(MemoryCall::Unmap(it.pages())),
+        libc::SYS_mprotect | libc::SYS_pkey_mprotect => {
+            Syscall::Memory(MemoryCall::Unprotect(it.pages()))
+        }
+        libc::SYS_exit_group | libc::SYS_execve => Syscall::EndProgram,
+        libc::SYS_io_uring_setup => Syscall::AsynchronousIo("io_uring"),
+        libc::SYS_io_setup => Syscall::AsynchronousIo("Linux AIO (io_setup)"),
+        libc::SYS_prctl if it.values[1] == 0 => Syscall::ForbidInspection,
+        libc::SYS_prctl => Syscall::Irrelevant,
+        number => it
+            .change_of_attributes(number)?
+            .unwrap_or(Syscall::Unmodelled("a seccomp filter of its own that asks for a tracer")),
     })
 }

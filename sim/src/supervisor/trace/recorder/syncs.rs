@@ -1,0 +1,131 @@
+//! A sync has a start and an end, and covers only what was changed before its start.
+
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use super::enter::ChooseFault;
+use super::{Entered, Recorder};
+use crate::disk::call::Call;
+use crate::disk::faults::kinds::Fault;
+use crate::supervisor::recording::{Caller, NodeId, RecordedOp, RecordedStep};
+use crate::supervisor::trace::effect::{CallEffect, PendingEffect};
+use crate::supervisor::trace::mappings::FilePart;
+use crate::supervisor::trace::paths::RealPath;
+use crate::supervisor::trace::sync_errors::SyncHandle;
+use crate::supervisor::trace::syscalls::MemoryCall;
+use crate::supervisor::tracee::{PAGE, Registers, Tracee};
+
+/// What a sync is of.
+#[derive(Debug)]
+enum SyncTarget {
+    Everything,
+    Node { node: NodeId, name: PathBuf, real: RealPath },
+    Mapped(Vec<FilePart>),
+}
+
+/// A sync that has begun. Its thread stays stopped until it ends.
+#[derive(Debug)]
+pub(crate) struct PendingSync {
+    registers: Box<Registers>,
+    caller: Caller,
+    target: SyncTarget,
+    fails: bool,
+    /// How many steps had been recorded when it began.
+    pub(crate) began: usize,
+}
+
+impl PendingSync {
+    /// A hash of the stack that it was called from.
+    pub(crate) fn stack(&self) -> u64 {
+        self.caller.code.as_ref().map_or(0, |code| code.stack)
+    }
+}
+
+impl Recorder<'_> {
+    pub(super) fn begin_sync(
+        &mut self,
+        process: Tracee,
+        tracee: Tracee,
+        registers: Registers,
+        pending: PendingEffect,
+        choose: ChooseFault<'_>,
+    ) -> Entered {
+        let target = match pending.effect {
+            CallEffect::Sync(Some(node)) => {
+                SyncTarget::Node { node, name: pending.name, real: pending.real }
+            }
+            CallEffect::Memory { call: MemoryCall::Sync(addresses), .. } => {
+                let parts = self.observer.mappings.parts(process, &addresses);
+                // The kernel refuses an address within a page.
+                if parts.is_empty() || !addresses.start.is_multiple_of(PAGE as u64) {
+                    return Entered::Resume;
+                }
+                SyncTarget::Mapped(parts)
+            }
+            _ => SyncTarget::Everything,
+        };
+        let fails = !matches!(target, SyncTarget::Everything)
+            && choose(Call::Sync, Fault::Fsync.into()).is_some();
+        let (caller, began) = (self.threads.caller(tracee, &registers), self.steps.len());
+        Entered::Sync(PendingSync { registers: Box::new(registers), caller, target, fails, began })
+    }
+
+    /// Records the end of a sync, and gives its thread the result. The caller then resumes that.
+    pub(crate) fn end_sync(&mut self, tracee: Tracee, sync: &PendingSync) -> io::Result<()> {
+        // What other threads have acknowledged meanwhile could not count on this sync.
+        self.collect_acks()?;
+        let mut failed = false;
+        let mut record = |recorder: &mut Self, name: &std::path::Path, op: RecordedOp| {
+            failed |= sync.fails || matches!(op, RecordedOp::SyncAfterFailure { .. });
+            let (fault, overlapped) =
+                (sync.fails.then_some(Fault::Fsync), recorder.steps.len() - sync.began);
+            recorder.push(RecordedStep { fault, overlapped, ..sync.caller.step(name, op) })
+        };
+        match &sync.target {
+            SyncTarget::Everything => record(self, ".".as_ref(), RecordedOp::SyncAll)?,
+            SyncTarget::Node { node, name, real } => {
+                let file =
+                    real.borrowed().filter(|file| file.metadata().is_ok_and(|it| it.is_file()));
+                let op = self.sync_op(*node, None, file.map(SyncHandle::Descriptor), sync.fails);
+                record(self, name, op)?;
+            }
+            SyncTarget::Mapped(parts) => {
+                for FilePart { file, bytes } in parts {
+                    let handle = Some(SyncHandle::Mapping(&file.file));
+                    let op = self.sync_op(file.node, Some(bytes.clone()), handle, sync.fails);
+                    record(self, &file.name, op)?;
+                }
+            }
+        }
+        tracee.set_registers(&sync.registers.returning(if failed {
+            (-libc::EIO).into()
+        } else {
+            0
+        }))
+    }
+
+    /// How a sync of `node` is recorded, given the failures that its `handle` has yet to hear of.
+    fn sync_op(
+        &mut self,
+        node: NodeId,
+        bytes: Option<Range<u64>>,
+        handle: Option<SyncHandle<'_>>,
+        fails: bool,
+    ) -> RecordedOp {
+        if let Some(handle) = handle.filter(|_| self.options.faults.contains(Fault::Fsync)) {
+            let processes = self.threads.one_of_each_process();
+            if fails {
+                self.sync_errors.fail(
+                    node,
+                    handle,
+                    self.observer.mappings.is_mapped(node),
+                    &processes,
+                );
+            } else if self.sync_errors.take(node, handle, &processes) {
+                return RecordedOp::SyncAfterFailure { node, bytes };
+            }
+        }
+        RecordedOp::Sync { node, bytes }
+    }
+}
