@@ -9,7 +9,7 @@ use wreckon_sim::{CrashTest, DiskSettings, Faults, Profile, Seed};
 
 use crate::exec::{self, ExecArgs};
 use crate::operate::{PathArgs, SalvageArgs};
-use crate::output::{JsonArg, ReportArgs, SaveArg};
+use crate::output::{AcceptArg, JsonArg, ReportArgs, SaveArg};
 use crate::units;
 
 const EXAMPLES: &str = "\
@@ -146,9 +146,14 @@ pub(crate) struct RunArgs {
     /// The most rounds of workload in a history [default: 3]
     #[arg(long, value_name = "N", value_parser = units::rounds)]
     pub(crate) rounds: Option<u32>,
+    /// How many crash images are taken from each round [default: 3, and more from a long one]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) images: Option<u32>,
     /// Go on after a violation, and save one for each distinct cause
     #[arg(long)]
     pub(crate) keep_going: bool,
+    #[command(flatten)]
+    pub(crate) accept: AcceptArg,
     /// Report a failure as it was found, without shrinking or experiments
     #[arg(long)]
     pub(crate) no_shrink: bool,

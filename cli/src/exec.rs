@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::Args;
 use wreckon_sim::{DiskSettings, Faults, Profile, Seed};
 
-use crate::output::{ReportArgs, SaveArg};
+use crate::output::{AcceptArg, ReportArgs, SaveArg};
 use crate::units;
 
 pub(crate) use system::{exec, replay};
@@ -35,7 +35,7 @@ pub(crate) struct ExecArgs {
     /// How often --run starts in one history, each time on the crash image of the last [default: 1]
     #[arg(long, value_name = "N", value_parser = units::rounds)]
     rounds: Option<u32>,
-    /// The most crash states to check [default: 1000]
+    /// The most crash states to check [default: one for each kind of crash point, and 1000 more]
     #[arg(long, value_name = "N", value_parser = units::count)]
     max_states: Option<u64>,
     /// The first seed of the search's seeded phase [decimal or 0x hex]
@@ -56,6 +56,11 @@ pub(crate) struct ExecArgs {
     /// The bytes that a power loss writes whole or not at all. With 1, it tears anywhere [default: 512]
     #[arg(long, value_name = "BYTES", value_parser = units::sector_size)]
     sector_size: Option<DiskSettings>,
+    /// Go on after a violation, and save one for each distinct cause
+    #[arg(long)]
+    keep_going: bool,
+    #[command(flatten)]
+    accept: AcceptArg,
     #[command(flatten)]
     save: SaveArg,
     #[command(flatten)]
@@ -87,6 +92,10 @@ mod system {
         test = args.max_states.into_iter().fold(test, Exec::max_states);
         test = args.jobs.into_iter().fold(test, Exec::jobs);
         test = args.timeout.into_iter().fold(test, Exec::timeout);
+        test = args.accept.ids.iter().fold(test, Exec::accept);
+        if args.keep_going {
+            test = test.keep_going();
+        }
         args.report.prepare()?;
         let report = test.run_with(observer("exec", false));
         args.report.emit(&report)

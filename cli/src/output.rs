@@ -118,6 +118,14 @@ fn write_file(path: &Path, text: &str) -> Outcome<()> {
     std::fs::write(path, text).map_err(|error| format!("cannot write {}", about(path, error)))
 }
 
+/// The known bugs that are not to fail a search.
+#[derive(Debug, Args)]
+pub(crate) struct AcceptArg {
+    /// Count the violation with this id, and do not fail on it. May be given several times
+    #[arg(long = "accept", value_name = "ID", value_delimiter = ',')]
+    pub(crate) ids: Vec<String>,
+}
+
 #[derive(Debug, Args)]
 pub(crate) struct JsonArg {
     /// Write the report as JSON to this file, or with - to standard output

@@ -32,9 +32,11 @@ fn configure(test: CrashTest, args: &RunArgs, subjects: u32) -> CrashTest {
         test = test.unshrunk();
     }
     test = args.time.into_iter().fold(test, |test, time| test.time(time / subjects));
+    test = args.accept.ids.iter().fold(test, CrashTest::accept);
     test = args.shard.into_iter().fold(test, CrashTest::shard);
     test = args.max_states.into_iter().fold(test, CrashTest::max_states);
     test = args.steps.into_iter().fold(test, CrashTest::steps);
+    test = args.images.into_iter().fold(test, CrashTest::images);
     args.rounds.into_iter().fold(test, CrashTest::rounds)
 }
 

@@ -1,5 +1,6 @@
 //! The entry point: a test, its settings, and the ways to run it.
 
+use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::ops::{ControlFlow, RangeInclusive};
 use std::path::PathBuf;
@@ -70,14 +71,15 @@ pub struct CrashTest {
 
 impl CrashTest {
     pub(crate) fn of(name: &str, program: Arc<dyn Program>) -> Self {
-        let apart = program.has_separate_check();
+        let separate = program.has_separate_check();
         let plan = TestPlan {
             name: name.to_owned(),
             faults: program.faults(),
             disk: DiskSettings::new(),
-            rounds: if apart { 1 } else { 3 },
+            rounds: if separate { 1 } else { 3 },
             steps: 16,
-            images: if apart { 8 } else { 3 },
+            images: if separate { 8 } else { 3 },
+            images_stretch: true,
             sync_overrides: Arc::default(),
             timeout: Duration::from_secs(30),
             program,
@@ -91,6 +93,7 @@ impl CrashTest {
             exhaustive: false,
             states_max: 1_000_000,
             keep_going: false,
+            accepted: BTreeSet::new(),
             shrinks: true,
             save_to: None,
         };
@@ -192,7 +195,7 @@ impl CrashTest {
     }
 
     /// How many crash images are taken from each round: by default 3 for a subject, each of which
-    /// is crashed again, and 8 for closures.
+    /// is crashed again, and 8 for closures. A long round gets more by default.
     ///
     /// # Panics
     ///
@@ -200,6 +203,7 @@ impl CrashTest {
     #[track_caller]
     pub fn images(mut self, images: u32) -> Self {
         self.plan.images = within("images", images, &(1..=u32::MAX));
+        self.plan.images_stretch = false;
         self
     }
 
@@ -255,6 +259,14 @@ impl CrashTest {
     /// Goes on after a violation, and reports one for each distinct cause, up to 100.
     pub fn keep_going(mut self) -> Self {
         self.scope.keep_going = true;
+        self
+    }
+
+    /// Counts the violation with this [`id`](crate::Violation::id) without failing on it, so that a
+    /// known bug does not hide the others. Call it once for each. An id that the search does not
+    /// meet gets a warning.
+    pub fn accept(mut self, id: impl Into<String>) -> Self {
+        self.scope.accept(&id.into());
         self
     }
 

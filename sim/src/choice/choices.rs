@@ -15,6 +15,8 @@ pub(crate) struct Choices {
     entropy: Entropy,
     script: Option<FollowedScript>,
     enumerator: Option<Enumerator>,
+    /// See [`Choices::lose_everything`].
+    loses_everything: bool,
     /// The non-zero decisions of the current history, in the order in which they were made.
     made: Vec<(DecisionKey, u64)>,
 }
@@ -120,7 +122,13 @@ impl Choices {
         (kind.layer() <= *last_layer).then_some(script)
     }
 
-    fn record(&mut self, key: DecisionKey, value: u64) -> u64 {
+    /// While this is on, a power loss takes all that it can, and nothing else goes wrong.
+    pub(crate) fn lose_everything(&mut self, on: bool) {
+        self.loses_everything = on;
+    }
+
+    /// Saves a decision that the caller has made for itself.
+    pub(crate) fn record(&mut self, key: DecisionKey, value: u64) -> u64 {
         if value != 0 {
             self.made.push((key, value));
         }
@@ -158,7 +166,10 @@ impl Choices {
         if bound <= 1 {
             return 0;
         }
-        let value = if let Some(script) = self.script_for(key.kind) {
+        let value = if self.loses_everything {
+            use DecisionKind::{Length, Lose, Tear};
+            matches!(key.kind, Lose | Length | Tear).into()
+        } else if let Some(script) = self.script_for(key.kind) {
             script.get(key)
         } else if let Some(enumerator) = self.enumerator.as_mut().filter(|it| it.covers(key)) {
             enumerator.next_value(key, bound, representatives(), &self.made)
@@ -189,9 +200,6 @@ impl Choices {
         let index = if let Some(script) = self.script_for(first.kind) {
             let wanted = script.find(Position::at(first.position.round, 0), first.kind)?;
             keys.partition_point(|key| *key <= wanted).saturating_sub(1)
-        } else if let Some(enumerator) = self.enumerator.as_mut().filter(|it| it.covers(first)) {
-            usize::try_from(enumerator.next_value(first, keys.len() as u64, None, &self.made))
-                .ok()?
         } else {
             sample(&mut self.entropy)?
         };
@@ -219,7 +227,9 @@ impl Choices {
         let index = fork.taken;
         fork.taken = fork.taken.saturating_add(1);
         match &fork.branches {
-            Branches::Count(count) => (index < *count).then_some(Branch::Of(index, *count)),
+            Branches::Count(count) => {
+                (index < *count).then_some(Branch::Sampled { index, count: *count })
+            }
             Branches::All { depth, entropy } => {
                 self.entropy = entropy.clone();
                 let more = index == 0 || self.enumerator.as_mut()?.advance(*depth);
@@ -227,13 +237,21 @@ impl Choices {
             }
         }
     }
+
+    /// Gives up the branches of `fork` that have not been taken.
+    pub(crate) fn leave(&mut self, fork: &BranchPoint) {
+        self.made.truncate(fork.made);
+        if let (Branches::All { depth, .. }, Some(it)) = (&fork.branches, &mut self.enumerator) {
+            it.forget_from(*depth);
+        }
+    }
 }
 
 /// Which branch of a [`BranchPoint`] is being taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Branch {
-    /// A sampled branch: its index, and how many there are.
-    Of(u32, u32),
+    /// One of `count` sampled branches.
+    Sampled { index: u32, count: u32 },
     /// One of an enumerator's branches.
     Enumerated,
 }

@@ -21,6 +21,11 @@ impl Odds {
     pub(crate) const fn new(times: u64, out_of: u64) -> Self {
         Self { times, out_of }
     }
+
+    /// The odds that it does not happen.
+    pub(crate) const fn not(self) -> Self {
+        Self::new(self.out_of - self.times, self.out_of)
+    }
 }
 
 /// Raw randomness, from a seed or from a fuzzer's input. If there is none, or it has run out, every

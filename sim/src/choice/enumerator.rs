@@ -142,6 +142,12 @@ impl Enumerator {
         self.decisions[self.next - 1].value
     }
 
+    /// Gives up the combinations of the decisions from `depth` on.
+    pub(super) fn forget_from(&mut self, depth: usize) {
+        self.decisions.truncate(depth);
+        self.next = depth;
+    }
+
     /// Moves to the next combination of the decisions from `depth` on. It is false after the last.
     pub(super) fn advance(&mut self, depth: usize) -> bool {
         self.decisions.truncate(self.next.max(depth));

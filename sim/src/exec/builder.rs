@@ -20,7 +20,9 @@ pub struct Exec {
     pub(super) faults: Faults,
     pub(super) disk: DiskSettings,
     pub(super) rounds: u32,
-    pub(super) states_max: u64,
+    pub(super) states_max: Option<u64>,
+    pub(super) keep_going: bool,
+    pub(super) accepted: Vec<String>,
     pub(super) seed: Seed,
     pub(super) jobs: Option<usize>,
     pub(super) save_to: Option<PathBuf>,
@@ -47,7 +49,9 @@ impl Exec {
             faults: Faults::CRASHES,
             disk: DiskSettings::new(),
             rounds: 1,
-            states_max: 1000,
+            states_max: None,
+            keep_going: false,
+            accepted: Vec::new(),
             seed: Seed(0),
             jobs: None,
             save_to: None,
@@ -112,9 +116,23 @@ impl Exec {
         self
     }
 
-    /// The most crash states to check, and the most runs to trace: 1,000 by default.
+    /// The most crash states to check, and the most runs to trace. By default it is one state
+    /// for each kind of crash point, and 1,000 more.
     pub fn max_states(mut self, states: u64) -> Self {
-        self.states_max = states;
+        self.states_max = Some(states);
+        self
+    }
+
+    /// Goes on after a violation, and reports one for each distinct cause, up to 100.
+    pub fn keep_going(mut self) -> Self {
+        self.keep_going = true;
+        self
+    }
+
+    /// Counts the violation with this [`id`](crate::Violation::id) without failing on it. See
+    /// [`CrashTest::accept`](crate::CrashTest::accept).
+    pub fn accept(mut self, id: impl Into<String>) -> Self {
+        self.accepted.push(id.into());
         self
     }
 

@@ -12,7 +12,7 @@ use crate::disk::calls::trace::{CallSite, EventKind};
 use crate::disk::crash::outcome::ProcessEnding;
 use crate::disk::errno::Errno;
 use crate::disk::faults::injector::FaultInjector;
-use crate::disk::faults::kinds::Faults;
+use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::model::state::{DiskChange, DiskState};
 use crate::disk::settings::DiskSettings;
 use crate::oracle::invariant::{BrokenInvariant, Invariant, brief};
@@ -78,7 +78,8 @@ impl Promises for ExecPromises {
         }
         let judge = |state| {
             let (acked, round) = (self.acked.clone(), process.round - 1);
-            self.session.check(&CommandInput { state, acked, round, faults: process.earlier })
+            let input = CommandInput { state, acked, round, faults: process.earlier };
+            self.session.check(&input, process.first_of_its_kind)
         };
         // The pages that a failed sync left unwritten may still be in the cache, or may be gone.
         let cached = process.machine.lock().state.clone();
@@ -126,7 +127,7 @@ impl Promises for ExecPromises {
             return Ok(vec![(0, Rc::new(Self { blind: true, ..(*self).clone() }))]);
         };
         let Some(failure) = &recording.failure else { return Ok(timeline) };
-        let struck = process.struck().intersects(Faults::ERRORS);
+        let struck = process.struck().intersects(Faults::ERRORS - Fault::Short);
         if failure.hung || !(struck || process.is_damaged()) {
             let context = if struck { "" } else { ", although no fault struck it" };
             return Err(BrokenInvariant::new(Invariant::Alive, failure.message(context)));

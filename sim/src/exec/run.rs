@@ -31,6 +31,9 @@ use crate::supervisor::player::RecordingPlayer;
 use crate::supervisor::recording::Recording;
 use crate::supervisor::workspace::Workspaces;
 
+/// How many crash states are checked by default, besides one for each kind of crash point.
+const STATES_DEFAULT: u64 = 1000;
+
 impl Exec {
     /// Makes a control run with no faults, and then searches until the first violation.
     pub fn run(&self) -> Report {
@@ -99,9 +102,10 @@ fn plan(exec: &Exec, session: &Arc<CommandRunner>) -> (TestPlan, SearchScope) {
     let test = CrashTest::of(&exec.name, Arc::new(ExecProgram(session.clone())));
     let test = test.faults(exec.faults).disk(exec.disk).rounds(exec.rounds).first_seed(exec.seed);
     // Each command has a time-out of its own.
-    let test = test.max_states(exec.states_max).timeout(Duration::MAX);
+    let test = test.max_states(exec.states_max.unwrap_or(STATES_DEFAULT)).timeout(Duration::MAX);
+    let test = exec.accepted.iter().fold(test, CrashTest::accept);
     let (plan, scope) = exec.jobs.into_iter().fold(test, CrashTest::jobs).settled();
-    (plan, SearchScope { seeds: None, ..scope })
+    (plan, SearchScope { seeds: None, keep_going: exec.keep_going, ..scope })
 }
 
 fn run_test(exec: &Exec, stop: &Arc<AtomicBool>, progress: &Arc<AtomicU64>) -> Report {
@@ -109,6 +113,7 @@ fn run_test(exec: &Exec, stop: &Arc<AtomicBool>, progress: &Arc<AtomicU64>) -> R
     let prepared = set_up(exec, &host);
     let start = prepared.as_ref().map_or_else(|_| DiskState::new(exec.disk), |it| it.1.clone());
     let session = Arc::new(CommandRunner::new(host, start, progress.clone()));
+    lock(&session.budget).stretches = exec.states_max.is_none();
     let (plan, scope) = plan(exec, &session);
     let mut search_run = SearchRun::new(&plan, &scope);
     let (setup, _) = match prepared {
@@ -132,8 +137,10 @@ fn run_test(exec: &Exec, stop: &Arc<AtomicBool>, progress: &Arc<AtomicU64>) -> R
         search::search(&session, &plan, &scope, search_run)
     };
     let doubt = lock(&session.budget).doubt.clone();
-    if let Some(violation) = report.violations.first_mut() {
-        keep(exec, &session, &plan, setup, violation);
+    if !report.violations.is_empty() {
+        for violation in &mut report.violations {
+            session.outside_budget(|| keep(exec, &session, &plan, setup.clone(), violation));
+        }
     } else if let Some(doubt) = doubt {
         report = inconclusive(report, doubt);
     } else if report.reason.as_ref().is_some_and(|it| it.starts_with("nothing was written")) {

@@ -1,4 +1,4 @@
-//! Runs `--run` and `--check` at most once for each situation, and counts what that has cost.
+//! Runs `--run` and `--check` at most once for each input, and counts what that has cost.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -23,7 +23,7 @@ const RUN_EFFORT: u64 = 2 * CHECK_EFFORT;
 /// A search makes no more recordings once they take this much memory.
 const HELD_MAX: usize = 1 << 30;
 
-/// Tells situations apart.
+/// Tells apart the inputs that a command can tell apart.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct CheckKey {
     image: u128,
@@ -47,15 +47,25 @@ impl CommandInput {
 /// A result, or why there is none to be had.
 type OrInconclusive<T> = Result<T, String>;
 
-/// What has been asked for. Budgets count this and not what is remembered, which depends on how
-/// far other threads have run ahead.
+/// What the search has asked for. The budget counts this and not what is in the cache, which
+/// depends on how far other threads have run ahead.
 #[derive(Clone, Debug, Default)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
 pub(super) struct CheckBudget {
     pub(super) checks: BTreeSet<CheckKey>,
     runs: BTreeSet<(CheckKey, Option<PlannedFault>)>,
+    /// About how much memory the recordings take.
     held: usize,
+    /// Whether the first check of each kind of crash point is outside the quota.
+    pub(super) stretches: bool,
+    /// How many checks were.
+    outside_quota: usize,
+    /// How many calls of each kind a fault is to be tried on, if not on all.
+    pub(super) faults_per_kind: Option<usize>,
+    /// Whether that limit has left out a call.
+    pub(super) skipped_faults: bool,
     /// The most checks, and the most runs, that may be asked for.
-    pub(super) quota: Option<usize>,
+    quota: Option<usize>,
     /// Whether something was refused for want of quota.
     pub(super) cut: bool,
     /// Whether a command has used up its time. Nothing more is tried, as it might take as long.
@@ -72,16 +82,33 @@ pub(super) struct CheckBudget {
 
 impl CheckBudget {
     pub(super) fn spent(&self) -> usize {
-        self.checks.len().max(self.runs.len())
+        (self.checks.len() - self.outside_quota).max(self.runs.len())
+    }
+
+    pub(super) fn begin_phase(&mut self, quota: usize, faults_per_kind: Option<usize>) {
+        (self.quota, self.cut) = (Some(quota), false);
+        (self.faults_per_kind, self.skipped_faults) = (faults_per_kind, false);
     }
 }
 
+/// A check or a run that the search has not asked for before.
+#[derive(Clone, Copy, Debug, Default)]
+struct NewRequest {
+    /// How many of its sort the quota has counted. `None` if it does not count.
+    count: Option<usize>,
+    effort: u64,
+}
+
+/// The answers of the commands that have been run.
 #[derive(Debug, Default)]
 struct ResultCache {
+    /// The checks that have been run with no other beside them.
+    ran_alone: BTreeSet<CheckKey>,
     checks: BTreeMap<CheckKey, OrInconclusive<Option<CommandFailure>>>,
     runs: BTreeMap<(CheckKey, Option<PlannedFault>), OrInconclusive<Arc<Recording>>>,
 }
 
+/// Runs the commands of one test.
 #[derive(Debug)]
 pub(super) struct CommandRunner {
     pub(super) host: CommandHost,
@@ -112,11 +139,25 @@ impl CommandRunner {
         None
     }
 
-    /// Charges for a request, unless it is new and there is no quota left.
-    fn admit(&self, input: &CommandInput, new: Option<(usize, u64)>) -> Option<()> {
+    /// Runs `diagnose`, which has budgets of its own, and leaves the search's as it was.
+    pub(super) fn outside_budget<T>(&self, diagnose: impl FnOnce() -> T) -> T {
+        let before = lock(&self.budget).clone();
+        let halted = self.watch.halt.load(Ordering::Relaxed);
+        lock(&self.budget).quota = None;
+        let result = diagnose();
         let mut budget = lock(&self.budget);
-        let (count, effort) = new.unwrap_or_default();
-        let spent = budget.quota.is_some_and(|it| count >= it || budget.held > HELD_MAX);
+        *budget = CheckBudget { doubt: budget.doubt.take(), hung: budget.hung, ..before };
+        self.watch.halt.store(halted, Ordering::Relaxed);
+        result
+    }
+
+    /// Charges for a request, unless it is new and there is no quota left.
+    fn admit(&self, input: &CommandInput, new: Option<NewRequest>) -> Option<()> {
+        let mut budget = lock(&self.budget);
+        let NewRequest { count, effort } = new.unwrap_or_default();
+        let spent = count
+            .zip(budget.quota)
+            .is_some_and(|(count, it)| count >= it || budget.held > HELD_MAX);
         budget.effort = budget.effort.saturating_add(effort);
         budget.last = Some(input.clone());
         let refused = new.is_some() && (spent || budget.hung);
@@ -124,28 +165,46 @@ impl CommandRunner {
         if refused { self.give_up(None) } else { Some(()) }
     }
 
-    /// Runs `--check`, unless its answer is known.
+    /// Runs `--check`, unless its answer is known. Checks can collide, on a port for instance. So
+    /// when this is the only one running, `alone`, a failure from among others is tried again.
     pub(super) fn answer(
         &self,
         check_key: &CheckKey,
         input: &CommandInput,
+        alone: bool,
     ) -> OrInconclusive<Option<CommandFailure>> {
-        if let Some(known) = lock(&self.cache).checks.get(check_key) {
-            return known.clone();
+        let mut cache = lock(&self.cache);
+        let first_time_alone = alone && !cache.ran_alone.contains(check_key);
+        match cache.checks.get(check_key) {
+            Some(Ok(Some(_))) if first_time_alone => {}
+            Some(known) => return known.clone(),
+            None => {}
         }
-        let answer = self.host.check(input, Company::Allowed);
+        cache.ran_alone.extend(alone.then(|| check_key.clone()));
+        let failed_among_others = cache.checks.contains_key(check_key);
+        drop(cache);
+        let answer = self.host.check(input, if alone { Company::Alone } else { Company::Allowed });
+        if failed_among_others && answer == Ok(None) {
+            self.host.workspaces()?.stop_running_in_parallel();
+        }
         self.progress.fetch_add(1, Ordering::Relaxed);
         lock(&self.cache).checks.insert(check_key.clone(), answer.clone());
         answer
     }
 
-    /// What `--check` has against a crash image.
-    pub(super) fn check(&self, input: &CommandInput) -> Option<CommandFailure> {
+    /// How `--check` fails on a crash image, if it does.
+    pub(super) fn check(
+        &self,
+        input: &CommandInput,
+        first_of_its_kind: bool,
+    ) -> Option<CommandFailure> {
         let check_key = input.check_key();
         let (new, prefetch) = {
             let budget = lock(&self.budget);
             let new = !budget.checks.contains(&check_key);
-            (new.then_some((budget.checks.len(), CHECK_EFFORT)), budget.prefetching.clone())
+            let free = first_of_its_kind && budget.stretches;
+            let count = if free { None } else { Some(budget.checks.len() - budget.outside_quota) };
+            (new.then_some(NewRequest { count, effort: CHECK_EFFORT }), budget.prefetching.clone())
         };
         self.admit(input, new)?;
         let answer = match prefetch {
@@ -155,12 +214,14 @@ impl CommandRunner {
                 }
                 None
             }
-            None => {
-                self.answer(&check_key, input).map_err(|it| self.give_up::<()>(Some(it))).ok()?
-            }
+            None => self
+                .answer(&check_key, input, true)
+                .map_err(|it| self.give_up::<()>(Some(it)))
+                .ok()?,
         };
         let mut budget = lock(&self.budget);
         budget.checks.insert(check_key);
+        budget.outside_quota += usize::from(new.is_some_and(|new| new.count.is_none()));
         budget.hung |= answer.as_ref().is_some_and(|failure| failure.hung);
         answer
     }
@@ -174,7 +235,8 @@ impl CommandRunner {
         let key = (input.check_key(), planned_fault);
         let new = {
             let budget = lock(&self.budget);
-            (!budget.runs.contains(&key)).then_some((budget.runs.len(), RUN_EFFORT))
+            (!budget.runs.contains(&key))
+                .then_some(NewRequest { count: Some(budget.runs.len()), effort: RUN_EFFORT })
         };
         self.admit(input, new)?;
         let known = lock(&self.cache).runs.get(&key).cloned();

@@ -1,8 +1,12 @@
-//! The search of a traced program: systematic first, then seeded.
+//! The search of a traced program, whose budget is a number of crash states.
 //!
-//! The checks are what takes time, so each phase is walked twice. A scout hands them to other
-//! threads and takes them to pass. Then the real walk finds their answers waiting, and meets the
-//! same first failure whatever the number of threads.
+//! It is the ordinary walk, made several times over in phases. Each kind of crash point is tried as
+//! soon as a walk meets it. The systematic phases then lose one change at a time, at first at one
+//! point of each kind, then at several, and at last at all. Seeds spend what is left.
+//!
+//! Checks are what takes the time, so each phase is walked twice. The first walk hands the checks
+//! to other threads, and takes them to pass. The real walk then finds their answers waiting, and
+//! meets the same failures whatever the number of threads.
 
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,6 +19,7 @@ use crate::choice::enumerator::Enumerator;
 use crate::choice::seed::Seed;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::report::outcome::{Coverage, Report};
+use crate::search::coverage::CoverageCounts;
 use crate::search::plan::{SearchScope, TestPlan};
 use crate::search::run::SearchRun;
 use crate::search::walk::{WalkOptions, WalkResult, WalkStop, walk};
@@ -22,25 +27,36 @@ use crate::supervisor::locks::lock;
 
 /// The most rounds that are searched systematically. Seeds go on to any further ones.
 const SYSTEMATIC_ROUNDS_MAX: u32 = 3;
+/// How many points of each kind the passes over the systematic phases try. The last tries all.
+const POINTS_PER_KIND: [Option<usize>; 3] = [Some(1), Some(8), None];
 /// The seeded phase ends after this many seeds in a row that found nothing new to check.
 const STALE_SEEDS_MAX: u32 = 40;
 
+/// One part of the search.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum SearchPhase {
-    /// Every crash point of so many rounds, with each single loss that these faults allow.
-    Systematic(u32, Faults),
+    Systematic(SystematicPhase),
     Seeded,
 }
 
-/// The systematic phases, those with the fewest states to check first.
-fn phases(plan: &TestPlan) -> Vec<SearchPhase> {
+/// The crash points of so many rounds, with each single loss that these faults allow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct SystematicPhase {
+    rounds: u32,
+    faults: Faults,
+    /// `None` for all of them.
+    points_per_kind: Option<usize>,
+}
+
+/// The systematic phases of one pass, those with the fewest states to check first.
+fn systematic_phases(plan: &TestPlan) -> Vec<SystematicPhase> {
     let plain = Faults::of(&[Fault::Kill, Fault::Drop]);
     let crashes = Faults::POWER | Fault::Kill;
     let sets = [plain, crashes, Faults::ERRORS, Fault::Flip.into(), Faults::ERRORS | plain];
     let mut phases = Vec::new();
     for rounds in 1..=plan.rounds.min(SYSTEMATIC_ROUNDS_MAX) {
         for faults in sets.map(|set| set & plan.faults) {
-            let phase = SearchPhase::Systematic(rounds, faults);
+            let phase = SystematicPhase { rounds, faults, points_per_kind: None };
             if !faults.is_empty() && !phases.contains(&phase) {
                 phases.push(phase);
             }
@@ -50,118 +66,141 @@ fn phases(plan: &TestPlan) -> Vec<SearchPhase> {
 }
 
 struct ExecSearch<'a> {
-    session: &'a CommandRunner,
+    runner: &'a CommandRunner,
     plan: &'a TestPlan,
     scope: &'a SearchScope,
+    search_run: SearchRun<'a>,
+    /// How many distinct states the walks have checked.
+    states: usize,
+}
+
+/// Hands the walks of a phase to `take`, until it breaks or the runner halts them.
+fn walks(
+    (runner, plan, scope): (&CommandRunner, &TestPlan, &SearchScope),
+    phase: SearchPhase,
+    mut covered: CoverageCounts,
+    mut take: impl FnMut(WalkResult) -> ControlFlow<()>,
+) {
+    let options =
+        WalkOptions { outlasts_failures: scope.outlasts_failures(), ..Default::default() };
+    if let SearchPhase::Systematic(SystematicPhase { rounds, faults, points_per_kind }) = phase {
+        let plan = TestPlan { faults, rounds, ..plan.clone() };
+        let enumerator = Enumerator::new(rounds).losses_at_most(1);
+        let options =
+            WalkOptions { full: true, points_per_kind, covered: Some(&covered), ..options };
+        let choices = Choices::seeded(scope.first).enumerating(enumerator);
+        let mut walked = walk(&plan, choices, options, &runner.watch);
+        walked.counts.seeds = 0;
+        let _ = take(walked);
+        return;
+    }
+    let (mut seed, mut stale) = (scope.first, 0);
+    while stale < STALE_SEEDS_MAX && !runner.watch.halt.load(Ordering::Relaxed) {
+        let before = lock(&runner.budget).checks.len();
+        let options = WalkOptions { covered: Some(&covered), ..options };
+        let walked = walk(plan, Choices::seeded(seed), options, &runner.watch);
+        stale = if lock(&runner.budget).checks.len() == before { stale + 1 } else { 0 };
+        seed = Seed(seed.0.wrapping_add(1));
+        covered.add(&walked.counts.coverage);
+        if take(walked).is_break() {
+            return;
+        }
+    }
 }
 
 impl ExecSearch<'_> {
-    /// Hands the walks of a phase to `take`, until it breaks or the session halts them.
-    fn walks(&self, phase: SearchPhase, mut take: impl FnMut(WalkResult) -> ControlFlow<()>) {
-        let (session, first) = (self.session, self.scope.first);
-        if let SearchPhase::Systematic(rounds, faults) = phase {
-            let plan = TestPlan { faults, rounds, ..self.plan.clone() };
-            let choices =
-                Choices::seeded(first).enumerating(Enumerator::new(rounds).losses_at_most(1));
-            let options = WalkOptions { full: true, ..WalkOptions::default() };
-            let mut walked = walk(&plan, choices, options, &session.watch);
-            walked.counts.seeds = 0;
-            let _ = take(walked);
-            return;
-        }
-        let (mut seed, mut stale) = (first, 0);
-        while stale < STALE_SEEDS_MAX && !session.watch.halt.load(Ordering::Relaxed) {
-            let before = lock(&session.budget).checks.len();
-            let walked =
-                walk(self.plan, Choices::seeded(seed), WalkOptions::default(), &session.watch);
-            stale = if lock(&session.budget).checks.len() == before { stale + 1 } else { 0 };
-            seed = Seed(seed.0.wrapping_add(1));
-            if take(walked).is_break() {
-                return;
-            }
-        }
-    }
-
-    /// Has the checks of a phase run, up to about the first that fails, and charges for none.
+    /// Has the checks of a phase run on all threads, and charges for none. It stops at about the
+    /// first that fails, unless the search would go on after that.
     fn prefetch(&self, phase: SearchPhase) {
-        let session = self.session;
-        let (sender, receiver) = mpsc::sync_channel(self.scope.jobs());
-        let (receiver, failed) = (Mutex::new(receiver), AtomicBool::new(false));
-        let budget = lock(&session.budget).clone();
-        lock(&session.budget).prefetching = Some(sender);
+        let Self { runner, plan, scope, .. } = *self;
+        let (sender, receiver) = mpsc::sync_channel(scope.jobs());
+        let (receiver, ended) = (Mutex::new(receiver), AtomicBool::new(false));
+        let budget = lock(&runner.budget).clone();
+        lock(&runner.budget).prefetching = Some(sender);
         let work = || {
             let next = || lock(&receiver).recv().ok();
-            for (check_key, input) in std::iter::from_fn(next) {
-                if !failed.load(Ordering::Relaxed) && session.answer(&check_key, &input) != Ok(None)
-                {
-                    failed.store(true, Ordering::Relaxed);
-                    session.watch.halt.store(true, Ordering::Relaxed);
+            for (key, input) in std::iter::from_fn(next).filter(|_| !ended.load(Ordering::Relaxed))
+            {
+                let goes_on = match runner.answer(&key, &input, false) {
+                    Ok(None) => true,
+                    Ok(Some(failure)) => scope.outlasts_failures() && !failure.hung,
+                    Err(_) => false,
+                };
+                if !goes_on {
+                    ended.store(true, Ordering::Relaxed);
+                    runner.watch.halt.store(true, Ordering::Relaxed);
                 }
             }
         };
         thread::scope(|threads| {
-            for _ in 0..self.scope.jobs() {
+            for _ in 0..scope.jobs() {
                 threads.spawn(work);
             }
-            // Putting the account back drops the sender, which the threads wait for.
-            let restore = BudgetGuard(session, Some(budget));
-            self.walks(phase, |walked| match walked.stop {
+            // Putting the budget back drops the sender, which the threads wait for.
+            let _restore = BudgetGuard(runner, Some(budget));
+            let covered = self.search_run.counts.coverage.clone();
+            walks((runner, plan, scope), phase, covered, |walked| match walked.stop {
                 Some(_) => ControlFlow::Break(()),
                 None => ControlFlow::Continue(()),
             });
-            drop(restore);
         });
-        session.watch.halt.store(false, Ordering::Relaxed);
+        runner.watch.halt.store(false, Ordering::Relaxed);
     }
 
-    /// Searches one phase within `quota`, and tells whether it saw all of it. Breaks at a failure
-    /// or a doubt.
-    fn phase(
-        &self,
-        phase: SearchPhase,
-        quota: usize,
-        search_run: &mut SearchRun<'_>,
-        states: &mut usize,
-    ) -> ControlFlow<(), bool> {
-        let budget = || lock(&self.session.budget);
-        budget().quota = Some(quota);
-        budget().cut = false;
-        self.session.watch.halt.store(false, Ordering::Relaxed);
+    /// Searches one phase within `quota`, and tells whether it saw all of it. Breaks when the
+    /// search is over.
+    fn phase(&mut self, phase: SearchPhase, quota: usize) -> ControlFlow<(), bool> {
+        let Self { runner, plan, scope, .. } = *self;
+        let per_kind =
+            if let SearchPhase::Systematic(it) = phase { it.points_per_kind } else { None };
+        lock(&runner.budget).begin_phase(quota, per_kind);
+        runner.watch.halt.store(false, Ordering::Relaxed);
         self.prefetch(phase);
-        let mut flow = ControlFlow::Continue(());
-        self.walks(phase, |mut walked| {
+        let (mut flow, mut skipped) = (ControlFlow::Continue(()), false);
+        let covered = self.search_run.counts.coverage.clone();
+        walks((runner, plan, scope), phase, covered, |mut walked| {
             walked.stop.take_if(|stop| matches!(stop, WalkStop::Halted));
-            *states = budget().checks.len();
-            if walked.stop.is_some() {
-                // Shrinking and experiments have budgets of their own.
-                budget().quota = None;
-                budget().effort = 0;
-            }
-            flow = search_run.add(walked);
+            skipped |= walked.counts.skipped_states;
+            self.states = lock(&runner.budget).checks.len();
+            let diagnoses = walked.stop.is_some() || !walked.failures.is_empty();
+            let add = || self.search_run.add(walked);
+            flow = if diagnoses { runner.outside_budget(add) } else { add() };
             flow
         });
         flow?;
-        let budget = budget();
-        budget.doubt.as_ref().map_or(ControlFlow::Continue(!budget.cut), |_| ControlFlow::Break(()))
+        let budget = lock(&runner.budget);
+        let complete = !(skipped || budget.skipped_faults || budget.cut);
+        if budget.doubt.is_some() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(complete)
+        }
     }
 
     /// Goes through the phases, and tells whether the systematic ones were complete.
-    fn phases(&self, search_run: &mut SearchRun<'_>, states: &mut usize) -> ControlFlow<(), bool> {
+    fn all_phases(&mut self) -> ControlFlow<(), bool> {
         let max = usize::try_from(self.scope.states_max).unwrap_or(usize::MAX);
-        let (phases, mut complete) = (phases(self.plan), true);
-        for (index, &phase) in phases.iter().enumerate() {
-            // A quarter is kept for the seeds, and some of the rest for the phases to come.
-            let spent = lock(&self.session.budget).spent();
-            let left = (max - max / 4).saturating_sub(spent);
-            let share = if index + 1 == phases.len() { left } else { left - left / 3 };
-            complete &= self.phase(phase, spent + share, search_run, states)?;
+        let mut unfinished = systematic_phases(self.plan);
+        for points_per_kind in POINTS_PER_KIND {
+            let phases = std::mem::take(&mut unfinished);
+            for (index, &phase) in phases.iter().enumerate() {
+                // A quarter is kept for the seeds, and some of the rest for the phases to come.
+                let spent = lock(&self.runner.budget).spent();
+                let left = (max - max / 4).saturating_sub(spent);
+                let is_last = points_per_kind.is_none() && index + 1 == phases.len();
+                let share = if is_last { left } else { left - left / 3 };
+                let limited = SearchPhase::Systematic(SystematicPhase { points_per_kind, ..phase });
+                if !self.phase(limited, spent + share)? {
+                    unfinished.push(phase);
+                }
+            }
         }
-        self.phase(SearchPhase::Seeded, max, search_run, states)?;
-        ControlFlow::Continue(complete)
+        self.phase(SearchPhase::Seeded, max)?;
+        ControlFlow::Continue(unfinished.is_empty())
     }
 }
 
-/// Puts an account back, even if a walk panics.
+/// Puts a budget back, even if a walk panics.
 struct BudgetGuard<'a>(&'a CommandRunner, Option<CheckBudget>);
 
 impl Drop for BudgetGuard<'_> {
@@ -170,21 +209,18 @@ impl Drop for BudgetGuard<'_> {
     }
 }
 
-/// Makes the control run and then searches, up to the first violation.
-pub(super) fn search(
-    session: &CommandRunner,
-    plan: &TestPlan,
-    scope: &SearchScope,
-    mut search_run: SearchRun<'_>,
+/// Makes the control run, and then searches.
+pub(super) fn search<'a>(
+    runner: &'a CommandRunner,
+    plan: &'a TestPlan,
+    scope: &'a SearchScope,
+    mut search_run: SearchRun<'a>,
 ) -> Report {
-    let sound = search_run.control().is_continue() && lock(&session.budget).doubt.is_none();
-    let (mut states, mut complete) = (0, None);
-    if sound {
-        let searcher = ExecSearch { session, plan, scope };
-        complete = searcher.phases(&mut search_run, &mut states).continue_value();
-    }
-    let mut report = search_run.report();
-    report.crash_states = states as u64;
+    let sound = search_run.control().is_continue() && lock(&runner.budget).doubt.is_none();
+    let mut search = ExecSearch { runner, plan, scope, search_run, states: 0 };
+    let complete = sound.then(|| search.all_phases().continue_value()).flatten();
+    let mut report = search.search_run.report();
+    report.crash_states = search.states as u64;
     for search in &mut report.searches {
         let reduction = "one change is lost, or torn at a sector, at a time: seeds sample the rest";
         search.crash_states = report.crash_states;

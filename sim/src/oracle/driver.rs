@@ -340,7 +340,7 @@ impl<S: Subject> SubjectDriver<'_, S> {
             Ack::Buffered => self.note(EventKind::Done, String::new),
             Ack::Written => self.note(EventKind::Ack, || format!("{} is written", name())),
             Ack::Durable | Ack::Sealed => {
-                self.note(EventKind::Ack, || format!("{} is durable", name()))
+                self.note(EventKind::Ack, || format!("{} is durable", name()));
             }
         }
     }

@@ -2,6 +2,9 @@
 //!
 //! Shrinking has tried each fault's absence, so every fault that is left is needed.
 
+use std::path::Path;
+use std::sync::Arc;
+
 use super::text::count;
 use super::trace_table::{ProcessRecord, ranges};
 use super::violation::{Cause, MissingSync};
@@ -20,10 +23,25 @@ const SENTENCES_MAX: usize = 6;
 /// What the experiments on a failure showed.
 #[derive(Debug)]
 pub(crate) struct ExperimentResults {
-    /// The syncs that together forbid it. Empty if none do, and `None` if the experiments were too
-    /// large to tell.
-    pub(crate) syncs: Option<Vec<SyncAdvice>>,
+    pub(crate) cure: Cure,
     pub(crate) profiles: Vec<Profile>,
+}
+
+/// Whether added syncs forbid a failure.
+#[derive(Debug)]
+pub(crate) enum Cure {
+    /// These do, together.
+    Syncs(Vec<SyncAdvice>),
+    /// It still happens with every sync that could matter.
+    NoSync,
+    /// Not all of those could be tried.
+    Unknown,
+}
+
+impl Cure {
+    pub(crate) fn syncs(&self) -> &[SyncAdvice] {
+        if let Self::Syncs(syncs) = self { syncs } else { &[] }
+    }
 }
 
 /// A sync to add.
@@ -31,42 +49,56 @@ pub(crate) struct ExperimentResults {
 pub(crate) struct SyncAdvice {
     /// The call that it follows.
     pub(crate) event: Event,
+    /// [`Call::Sync`] or [`Call::SyncDir`].
+    sync: Call,
+    /// What it is a sync of, if that is not what the call touched.
+    pub(crate) other_path: Option<Arc<Path>>,
     /// The last thing that the process did before it crashed, which relied on that call.
     before: Option<Event>,
 }
 
 impl SyncAdvice {
-    pub(crate) fn new(processes: &[ProcessRecord<'_>], event: &Event) -> Self {
+    /// A sync of what the call `event` changed or opened.
+    pub(crate) fn after(processes: &[ProcessRecord<'_>], event: &Event) -> Self {
         let last = processes.get(event.position.round as usize - 1).and_then(last_action);
-        Self {
-            event: event.clone(),
-            before: last.filter(|last| last.position > event.position).cloned(),
-        }
+        let before = last.filter(|last| last.position > event.position).cloned();
+        let sync = if changes_name(event) { Call::SyncDir } else { Call::Sync };
+        Self { event: event.clone(), sync, other_path: None, before }
     }
 
-    pub(crate) fn missing_sync(&self) -> Option<MissingSync> {
-        let Self { event, .. } = self;
-        let sync = if changes_name(event) { Call::SyncDir } else { Call::Sync };
-        Some(MissingSync {
-            sync,
-            after: call(event)?,
-            path: path(event),
-            site: event.site.to_string(),
-        })
+    /// A sync of `path`, after the call `event`.
+    pub(crate) fn of_path(event: &Event, sync: Call, path: Arc<Path>) -> Self {
+        Self { event: event.clone(), sync, other_path: Some(path), before: None }
+    }
+
+    /// The kind of call that it follows.
+    pub(crate) fn call(&self) -> Call {
+        call(&self.event).expect("a sync is only advised after a call")
+    }
+
+    pub(crate) fn missing_sync(&self) -> MissingSync {
+        let (path, site) = (path(&self.event), self.event.site.to_string());
+        MissingSync { sync: self.sync, after: self.call(), path, site }
     }
 
     /// The advice in words, to follow the sentence `previous`.
     fn sentence(&self, previous: &str) -> String {
-        let the_call = format!("The {} ", name(&self.event));
-        if self.event.change.is_none() {
+        let the_call = format!("The {} ", event_name(&self.event));
+        if self.event.change.is_none() || self.other_path.is_some() {
+            let target = match (&self.other_path, self.sync) {
+                (Some(dir), Call::SyncDir) => format!("the directory `{}`", dir.display()),
+                (Some(path), _) => path.display().to_string(),
+                (None, _) => "the file".to_owned(),
+            };
             return format!(
-                "{the_call}may find data that is in the page cache only: sync the file there, \
-                 before relying on it."
+                "After a restart, the {} may find changes that are only in the page cache: sync \
+                 {target} there, before relying on them.",
+                event_name(&self.event)
             );
         }
         let before = match &self.before {
             Some(last) if last.what == EventKind::Ack => "before acknowledging".to_owned(),
-            Some(last) => format!("before the {}", name(last)),
+            Some(last) => format!("before the {}", event_name(last)),
             None => "right after it".to_owned(),
         };
         let target = match &self.event.change {
@@ -83,7 +115,7 @@ fn call(event: &Event) -> Option<Call> {
     if let EventKind::Call(call) = event.what { Some(call) } else { None }
 }
 
-fn changes_name(event: &Event) -> bool {
+pub(crate) fn changes_name(event: &Event) -> bool {
     matches!(event.change, Some(DiskChange::Create(..) | DiskChange::Name(_)))
 }
 
@@ -92,7 +124,7 @@ fn path(event: &Event) -> String {
 }
 
 /// Such as "write to db at src/store.rs:42".
-fn name(event: &Event) -> String {
+pub(crate) fn event_name(event: &Event) -> String {
     let path = path(event);
     let what = match (event.what, &event.detail) {
         (EventKind::Call(Call::Write), _) => format!("write to {path}"),
@@ -110,13 +142,14 @@ fn name(event: &Event) -> String {
 }
 
 /// The last thing that a process did to the disk or told its user.
-fn last_action<'a>(process: &ProcessRecord<'a>) -> Option<&'a Event> {
+pub(crate) fn last_action<'a>(process: &ProcessRecord<'a>) -> Option<&'a Event> {
     let counts = |event: &&Event| {
         event.is_crash_point() && !matches!(event.what, EventKind::Done | EventKind::Start)
     };
     process.events.iter().rfind(counts)
 }
 
+/// Describes each fault of a history in a sentence.
 struct CauseWriter<'a, 'b>(&'b [ProcessRecord<'a>]);
 
 impl<'a> CauseWriter<'a, '_> {
@@ -132,7 +165,7 @@ impl<'a> CauseWriter<'a, '_> {
                         && matches!(later.change, Some(DiskChange::Sync(it, _)) if it == *ino)
                 };
                 let retry = self.events().find(retries).map_or(String::new(), |retry| {
-                    format!(", so the later {} succeeded with that data missing", name(retry))
+                    format!(", so the later {} succeeded with that data missing", event_name(retry))
                 });
                 let pages = count(pages.len() as u64, "page");
                 format!("failed, and left {pages} clean in the cache but unwritten{retry}")
@@ -145,7 +178,7 @@ impl<'a> CauseWriter<'a, '_> {
             (_, Some(error), _) => format!("failed with {}", error.name()),
             (_, None, _) => "did only part of its work".to_owned(),
         };
-        format!("The {} {how}.", name(event))
+        format!("The {} {how}.", event_name(event))
     }
 
     fn lost(
@@ -179,14 +212,19 @@ impl<'a> CauseWriter<'a, '_> {
         let overtaken = self
             .events()
             .rfind(overtakes)
-            .map(|it| format!(", while the later {} landed", name(it)));
+            .map(|it| format!(", while the later {} landed", event_name(it)));
         let mut effects = crash.losses.iter().filter(|it| it.position == loss.position);
         let left = effects.find_map(|it| match it.effect {
             LossEffect::Zeros => Some(" The file grew all the same, and holds zeros there."),
             LossEffect::Garbage => Some(" The file grew all the same, and holds garbage there."),
             _ => None,
         });
-        format!("The {} {how}{}.{}", name(event), overtaken.unwrap_or_default(), left.unwrap_or(""))
+        format!(
+            "The {} {how}{}.{}",
+            event_name(event),
+            overtaken.unwrap_or_default(),
+            left.unwrap_or("")
+        )
     }
 
     /// The write that last put something where a bit flipped.
@@ -214,8 +252,9 @@ impl<'a> CauseWriter<'a, '_> {
             let Some(crash) = process.crash else { continue };
             if crash.ending == ProcessEnding::Kill {
                 let last = last_action(process);
-                let moment =
-                    last.map_or("as it started".to_owned(), |it| format!("after the {}", name(it)));
+                let moment = last.map_or("as it started".to_owned(), |it| {
+                    format!("after the {}", event_name(it))
+                });
                 add(Fault::Kill, last, format!("The process was killed {moment}."));
             }
             for loss in &crash.losses {
@@ -227,7 +266,7 @@ impl<'a> CauseWriter<'a, '_> {
             }
             if let Some(flipped) = &crash.flipped {
                 let writer = self.writer(process, flipped);
-                let source = writer.map(|it| format!(", which came from the {}", name(it)));
+                let source = writer.map(|it| format!(", which came from the {}", event_name(it)));
                 let (offset, path, source) =
                     (flipped.offset, flipped.path.display(), source.unwrap_or_default());
                 add(
@@ -273,10 +312,8 @@ fn remedy(faults: Faults) -> Option<&'static str> {
     remedies.find(|(kinds, _)| faults.intersects(Faults::of(kinds))).map(|(_, remedy)| *remedy)
 }
 
-pub(crate) fn explanation(
-    processes: &[ProcessRecord<'_>],
-    results: Option<&ExperimentResults>,
-) -> String {
+/// Why a history fails and, if experiments have been made, what would mend it.
+pub(crate) fn explanation(processes: &[ProcessRecord<'_>], cure: Option<&Cure>) -> String {
     let causes = causes(processes);
     let mut lines: Vec<_> = causes.iter().map(|cause| cause.description.clone()).collect();
     lines.dedup();
@@ -291,20 +328,23 @@ pub(crate) fn explanation(
         .filter_map(last_action);
     if causes.is_empty() {
         lines.extend(cuts.map(|last| {
-            format!("The power failed after the {}, and all of it landed.", name(last))
+            format!("The power failed after the {}, and all of it landed.", event_name(last))
         }));
     }
     if lines.is_empty() {
         let crashed = processes.iter().rfind(|process| process.crash.is_some());
         lines.push(match crashed.and_then(last_action) {
             Some(last) => {
-                format!("Nothing has to be lost: a restart after the {} is enough.", name(last))
+                format!(
+                    "Nothing has to be lost: a restart after the {} is enough.",
+                    event_name(last)
+                )
             }
             None => "It takes no fault.".to_owned(),
         });
     }
-    match results.and_then(|results| results.syncs.as_deref()) {
-        Some([]) => {
+    match cure {
+        Some(Cure::NoSync) => {
             lines.push("No added sync forbids this.".to_owned());
             // A power loss in which everything landed did what a kill does.
             let cut = processes
@@ -314,10 +354,13 @@ pub(crate) fn explanation(
             let faults = causes.iter().map(|cause| cause.fault).chain(cut);
             lines.extend(remedy(faults.collect()).map(str::to_owned));
         }
-        Some(syncs) => {
+        Some(Cure::Syncs(syncs)) => {
             for advice in syncs {
                 lines.push(advice.sentence(lines.last().map_or("", String::as_str)));
             }
+        }
+        Some(Cure::Unknown) => {
+            lines.push("Not every sync that might forbid this could be tried.".to_owned());
         }
         None => {}
     }

@@ -59,6 +59,7 @@ fn violation(violation: &Violation, first: bool) -> Markup {
             p.facts {
                 (printable(&violation.subject)) " · seed " (violation.seed)
                 @if violation.occurrences > 1 { " and " (count(violation.occurrences - 1, "other")) }
+                @if !violation.id.is_empty() { " · id " (printable(&violation.id)) }
                 " · " (violation.shrinking()) " · possible on " (violation.possible_on())
             }
             div.why { (printable_lines(&violation.explanation)) }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 
-use super::outcome::{Digest, Report, Search, Verdict};
+use super::outcome::{Digest, Report, Search, Verdict, unmet_id_warning};
 use super::shard::Shard;
 use super::text::{printable, read_text};
 
@@ -106,6 +106,12 @@ impl Report {
             .reached
             .into_iter()
             .for_each(|(it, more)| add(self.reached.entry(it).or_default(), more));
+        for (id, more) in other.accepted {
+            add(self.accepted.entry(id).or_default(), more);
+        }
+        for (id, _) in self.accepted.iter().filter(|&(_, &times)| times > 0) {
+            self.warnings.retain(|warning| *warning != unmet_id_warning(id));
+        }
         for violation in other.violations {
             let Some(known) = self.violations.iter_mut().find(|it| it.has_cause_of(&violation))
             else {

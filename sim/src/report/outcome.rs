@@ -90,6 +90,9 @@ pub struct Report {
     pub reached: BTreeMap<String, u64>,
     /// One violation for each distinct cause.
     pub violations: Vec<Violation>,
+    /// For each id that was [accepted](crate::CrashTest::accept), how often it was met.
+    #[serde(default)]
+    pub accepted: BTreeMap<String, u64>,
     /// How long it took.
     pub seconds: f64,
     /// A hash of every trace and verdict.
@@ -122,10 +125,29 @@ pub struct Search {
     pub seeds: u64,
     /// How many crash images it checked.
     pub crash_states: u64,
-    /// The invariants that the subject was let off.
+    /// Which of its crash points it tried.
+    #[serde(default)]
+    pub coverage: CrashCoverage,
+    /// The invariants that the subject was exempt from.
     pub waived: Vec<Invariant>,
     /// For an exhaustive search, what it covered.
     pub exhaustive: Option<Coverage>,
+}
+
+/// How many of its workloads' crash points a search tried. Points are of one kind if their calls
+/// came from the same place, and so did the changes that were unsynced there. All counts are 0 for
+/// a replay, and in a report that does not have them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CrashCoverage {
+    /// How many kinds of crash point it met.
+    pub kinds: u64,
+    /// At how many of those it checked an image.
+    pub kinds_tried: u64,
+    /// How many crash points it met, in all seeds together.
+    pub points: u64,
+    /// At how many of those it checked an image.
+    pub points_tried: u64,
 }
 
 /// What an exhaustive search covered of its seeds' workloads.
@@ -161,6 +183,11 @@ impl Report {
     pub fn to_json(&self) -> String {
         to_json(self)
     }
+}
+
+/// The warning about an accepted id that a search did not meet.
+pub(crate) fn unmet_id_warning(id: &str) -> String {
+    format!("the accepted id {id} was not met: if its bug is fixed, stop accepting it")
 }
 
 pub(crate) fn to_json(value: &impl Serialize) -> String {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::outcome::{Report, Search};
+use super::outcome::{CrashCoverage, Report, Search};
 use super::shard::Shard;
 use super::text::{count, grouped, printable, printable_lines};
 
@@ -22,6 +22,15 @@ impl fmt::Display for Search {
         write!(f, ": {}, {extent} on {}", self.verdict, self.profile)?;
         for invariant in &self.waived {
             write!(f, ", with `{invariant}` waived")?;
+        }
+        let CrashCoverage { kinds, kinds_tried, points, points_tried } = self.coverage;
+        if points > 0 {
+            let (kinds, points) = (count(kinds, "kind"), count(points, "point"));
+            let (kinds_tried, points_tried) = (grouped(kinds_tried), grouped(points_tried));
+            write!(
+                f,
+                "; tried {kinds_tried} of {kinds} of crash point, at {points_tried} of {points}"
+            )?;
         }
         if let Some(coverage) = &self.exhaustive {
             let extent = if coverage.complete { "complete" } else { "NOT complete" };
@@ -53,12 +62,15 @@ impl fmt::Display for Report {
             self.faults.iter().map(|(fault, &times)| format!("{fault} {}", grouped(times)));
         let faults = faults.collect::<Vec<_>>().join(", ");
         writeln!(f, "faults: {}", if faults.is_empty() { "none" } else { &faults })?;
+        for (id, &times) in self.accepted.iter().filter(|&(_, &times)| times > 0) {
+            writeln!(f, "accepted: {}, met {}", printable(id), count(times, "time"))?;
+        }
         for warning in &self.warnings {
             writeln!(f, "warning: {}", printable(warning))?;
         }
         if self.unvouched_losses > 0 {
-            let groups = count(self.unvouched_losses, "unvouched commit group");
-            writeln!(f, "forgiven: {groups} lost to a flip")?;
+            let commits = count(self.unvouched_losses, "last commit");
+            writeln!(f, "forgiven: {commits} lost to a flip that looked like a torn write")?;
         }
         #[expect(
             clippy::cast_precision_loss,

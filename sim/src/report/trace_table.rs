@@ -1,9 +1,11 @@
 //! A failing history, laid out for people to read.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
+use super::fold::{Fold, folds};
 use super::sectors::SectorMap;
 use super::text::{count, printable};
 use crate::choice::key::Position;
@@ -14,8 +16,8 @@ use crate::disk::crash::power_loss::LossEffect;
 use crate::disk::faults::kinds::Fault;
 use crate::disk::model::state::{DiskChange, DiskState};
 
-/// How many rows of a round are kept from its start, and from its end.
-const ROWS_KEPT: (usize, usize) = (60, 140);
+/// The most calls in a row that only read and are still listed.
+const READS_IN_A_ROW_MAX: usize = 30;
 
 /// One process of a history.
 #[derive(Clone, Copy, Debug)]
@@ -27,7 +29,7 @@ pub(crate) struct ProcessRecord<'a> {
     pub(crate) before: Option<&'a DiskState>,
 }
 
-/// What the power losses of a history did to the change at `spot`.
+/// What the power losses of a history did to the change at `position`.
 pub(super) fn effects<'a>(
     processes: &'a [ProcessRecord<'a>],
     position: Position,
@@ -43,14 +45,24 @@ fn only_looks(event: &Event) -> bool {
     matches!(event.what, EventKind::Call(Open | Read | Stat | List | Lock)) && event.fault.is_none()
 }
 
-fn is_recovery_read(event: &Event) -> bool {
-    only_looks(event) && event.position.step == 0
+/// The kind of row that `event` gets, if it gets one.
+fn row_kind(event: &Event) -> Option<RowKind> {
+    match event.what {
+        EventKind::Call(_) if only_looks(event) => Some(RowKind::Read),
+        EventKind::Call(_) => Some(RowKind::Call),
+        EventKind::Ack => Some(RowKind::Ack),
+        EventKind::Shown if event.position.round == 1 => None,
+        EventKind::Start | EventKind::Done => None,
+        EventKind::Begin | EventKind::Shown | EventKind::Failed | EventKind::Evict => {
+            Some(RowKind::Remark)
+        }
+    }
 }
 
 /// How much there is to a history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct HistorySize {
-    /// Not counting recovery's reads.
+    /// Those that a printed trace numbers, which leaves out the calls that only read.
     pub(crate) calls: u64,
     pub(crate) faults: u64,
 }
@@ -58,19 +70,20 @@ pub(crate) struct HistorySize {
 impl HistorySize {
     pub(crate) fn of(processes: &[ProcessRecord<'_>]) -> Self {
         let events = || processes.iter().flat_map(|process| process.events);
-        let calls =
-            events().filter(|it| matches!(it.what, EventKind::Call(_)) && !is_recovery_read(it));
+        let calls = events().filter(|event| row_kind(event) == Some(RowKind::Call));
         let crashes = processes.iter().filter_map(|process| process.crash).flat_map(Crash::faults);
         let faults = events().filter_map(|event| event.fault).chain(crashes);
         Self { calls: calls.count() as u64, faults: faults.count() as u64 }
     }
 }
 
+/// The events of a failing history, as rows of text.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct TraceTable {
     pub(super) rounds: Vec<TraceRound>,
 }
 
+/// The rows of one process.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct TraceRound {
     pub(super) rows: Vec<TraceRow>,
@@ -83,13 +96,24 @@ pub(super) struct TraceRound {
 #[serde(rename_all = "snake_case")]
 pub(super) enum RowKind {
     Call,
+    /// A call that only reads. The page can show these, and the text leaves them out.
     Read,
     Ack,
     Remark,
 }
 
+impl RowKind {
+    fn is_numbered(self) -> bool {
+        matches!(self, Self::Call | Self::Ack)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct TraceRow {
+    /// Calls and acknowledgements are numbered from 1, folded ones included. Other rows have 0, as
+    /// do all rows of a report from before there was folding.
+    #[serde(default)]
+    number: u64,
     pub(super) kind: RowKind,
     pub(super) verb: String,
     pub(super) text: String,
@@ -99,27 +123,43 @@ pub(super) struct TraceRow {
 }
 
 impl TraceRow {
-    fn remark(verb: &str, text: String) -> Self {
-        Self {
-            kind: RowKind::Remark,
-            verb: verb.to_owned(),
-            text,
-            site: String::new(),
-            mark: String::new(),
-        }
+    /// A row that stands for rows that are left out.
+    fn gap(kind: RowKind, text: String) -> Self {
+        let (verb, site, mark) = ("...".to_owned(), String::new(), String::new());
+        Self { number: 0, kind, verb, text, site, mark }
     }
 
-    fn of(event: &Event, processes: &[ProcessRecord<'_>], threaded: bool) -> Option<Self> {
-        let (kind, verb) = match event.what {
-            EventKind::Call(call) if only_looks(event) => (RowKind::Read, call.name()),
-            EventKind::Call(call) => (RowKind::Call, call.name()),
-            EventKind::Ack => (RowKind::Ack, "ack"),
-            EventKind::Begin => (RowKind::Remark, "op"),
-            EventKind::Shown if event.position.round == 1 => return None,
-            EventKind::Shown => (RowKind::Remark, "shows"),
-            EventKind::Failed => (RowKind::Remark, "error"),
-            EventKind::Evict => (RowKind::Remark, "evict"),
-            EventKind::Start | EventKind::Done => return None,
+    /// The row for the folded `rows`, which come after row `number`.
+    fn folded(fold: &Fold, rows: &[&Event], number: u64) -> Self {
+        let counted = |kind| rows.iter().filter(|row| row_kind(row) == Some(kind)).count() as u64;
+        let (calls, acks) = (counted(RowKind::Call), counted(RowKind::Ack));
+        let what = match (calls, acks) {
+            (0, 0) => return Self::gap(RowKind::Remark, "operations that make no call".to_owned()),
+            (_, 0) => count(calls, "call"),
+            _ => format!("{} and {}", count(calls, "call"), count(acks, "ack")),
+        };
+        let how = match fold.period {
+            Some(1) => "like the row above".to_owned(),
+            Some(period) => format!("like the {period} rows above"),
+            None => "that no fault touched".to_owned(),
+        };
+        let (first, last) = (number + 1, number + calls + acks);
+        Self::gap(RowKind::Remark, format!("rows {first} to {last}: {what} {how}"))
+    }
+
+    fn of(
+        event: &Event,
+        (kind, number): (RowKind, u64),
+        processes: &[ProcessRecord<'_>],
+        threaded: bool,
+    ) -> Self {
+        let verb = match event.what {
+            EventKind::Call(call) => call.name(),
+            EventKind::Ack => "ack",
+            EventKind::Shown => "shows",
+            EventKind::Failed => "error",
+            EventKind::Evict => "evict",
+            EventKind::Begin | EventKind::Start | EventKind::Done => "op",
         };
         let mut text = event.path.as_ref().map(|it| it.display().to_string()).unwrap_or_default();
         let _ = match &event.detail {
@@ -145,7 +185,8 @@ impl TraceRow {
             .map(effect_mark);
         let mut marks: Vec<_> = fault_mark(event).into_iter().chain(lost).collect();
         marks.dedup();
-        Some(Self { kind, verb, text, site: event.site.to_string(), mark: marks.join(", ") })
+        let number = if kind.is_numbered() { number } else { 0 };
+        Self { number, kind, verb, text, site: event.site.to_string(), mark: marks.join(", ") }
     }
 }
 
@@ -196,36 +237,56 @@ fn ending(crash: &Crash) -> Vec<String> {
     std::iter::once(how.to_owned()).chain(flip).collect()
 }
 
+/// Lays out the processes of one history, and numbers their rows as it goes.
+struct TableWriter<'a> {
+    processes: &'a [ProcessRecord<'a>],
+    /// The calls that were lost, or that the advice names.
+    marked: BTreeSet<Position>,
+    threaded: bool,
+    /// The number of the latest row.
+    number: u64,
+}
+
+impl TableWriter<'_> {
+    fn rows(&mut self, events: &[Event]) -> Vec<TraceRow> {
+        let is_printed = |event: &&Event| row_kind(event).is_some_and(|it| it != RowKind::Read);
+        let printed: Vec<_> = events.iter().filter(is_printed).collect();
+        let shapes: Vec<_> = printed.iter().map(|event| (event.what, &event.site)).collect();
+        let matters = |row: usize| {
+            printed[row].fault.is_some() || self.marked.contains(&printed[row].position)
+        };
+        let mut folds = folds(&shapes, matters).into_iter().peekable();
+        let (mut rows, mut index, mut reads) = (Vec::new(), 0, 0);
+        for (event, kind) in events.iter().filter_map(|event| Some((event, row_kind(event)?))) {
+            folds.next_if(|fold| fold.rows.end <= index);
+            let fold = folds.peek().filter(|fold| fold.rows.contains(&index));
+            if let Some(fold) = fold.filter(|it| it.rows.start == index && kind != RowKind::Read) {
+                rows.push(TraceRow::folded(fold, &printed[fold.rows.clone()], self.number));
+            }
+            reads = if kind == RowKind::Read { reads + 1 } else { 0 };
+            index += usize::from(kind != RowKind::Read);
+            self.number += u64::from(kind.is_numbered());
+            if fold.is_none() && reads <= READS_IN_A_ROW_MAX {
+                rows.push(TraceRow::of(event, (kind, self.number), self.processes, self.threaded));
+            } else if fold.is_none() && reads == READS_IN_A_ROW_MAX + 1 {
+                rows.push(TraceRow::gap(RowKind::Read, "more reads".to_owned()));
+            }
+        }
+        rows
+    }
+}
+
 impl TraceTable {
-    pub(crate) fn of(processes: &[ProcessRecord<'_>]) -> Self {
-        let threaded =
-            processes.iter().flat_map(|process| process.events).any(|event| event.thread != 0);
-        let round = |process: &ProcessRecord<'_>| {
-            let (head, tail) = ROWS_KEPT;
-            let left_out = process.events.len().saturating_sub(head + tail);
-            let (first, rest) = process.events.split_at(head.min(process.events.len()));
-            let rows = |events: &[Event]| -> Vec<_> {
-                events.iter().filter_map(|event| TraceRow::of(event, processes, threaded)).collect()
-            };
-            // What went wrong stays, however far from either end it is.
-            let mut middle = rows(&rest[..left_out.min(100_000)]);
-            middle.retain(|row| {
-                row.mark.starts_with(char::is_uppercase) && !row.mark.starts_with('E')
-            });
-            middle.truncate(head);
-            if left_out > 0 {
-                let gap = count((left_out - middle.len()) as u64, "event");
-                middle.push(TraceRow::remark("...", format!("{gap} left out")));
-            }
-            TraceRound {
-                rows: [rows(first), middle, rows(&rest[left_out..])].concat(),
-                ending: process.crash.map(ending).unwrap_or_default(),
-                files: process
-                    .before
-                    .zip(process.crash)
-                    .map(SectorMap::of_crash)
-                    .unwrap_or_default(),
-            }
+    /// The table of a history, in which the calls at the `advised` positions are never folded.
+    pub(crate) fn of(processes: &[ProcessRecord<'_>], advised: &[Position]) -> Self {
+        let losses = processes.iter().filter_map(|it| it.crash).flat_map(|crash| &crash.losses);
+        let marked = losses.map(|loss| loss.position).chain(advised.iter().copied()).collect();
+        let threaded = processes.iter().flat_map(|it| it.events).any(|event| event.thread != 0);
+        let mut writer = TableWriter { processes, marked, threaded, number: 0 };
+        let round = |process: &ProcessRecord<'_>| TraceRound {
+            rows: writer.rows(process.events),
+            ending: process.crash.map(ending).unwrap_or_default(),
+            files: process.before.zip(process.crash).map(SectorMap::of_crash).unwrap_or_default(),
         };
         Self { rounds: processes.iter().map(round).collect() }
     }
@@ -240,16 +301,17 @@ impl fmt::Display for TraceTable {
         let sited = || rows().filter(|row| !row.site.is_empty());
         let texts = sited().map(|row| width(&row.text)).max().unwrap_or(0).min(48);
         let sites = sited().map(|row| width(&row.site)).max().unwrap_or(0);
+        let digits = rows().map(|row| row.number.to_string().len()).fold(3, usize::max);
         let mut number = 0;
         for round in &self.rounds {
             for row in round.rows.iter().filter(shown) {
-                number += u32::from(row.kind != RowKind::Remark);
-                let label =
-                    if row.kind == RowKind::Remark { String::new() } else { number.to_string() };
+                number = row.number.max(u64::saturating_add(number, row.kind.is_numbered().into()));
+                let label = if row.kind.is_numbered() { number.to_string() } else { String::new() };
                 let [verb, text, site, mark] =
                     [&row.verb, &row.text, &row.site, &row.mark].map(|text| printable(text));
-                let line =
-                    format!("{label:>3}  {verb:verbs$}  {text:texts$}   {site:sites$}   {mark}");
+                let line = format!(
+                    "{label:>digits$}  {verb:verbs$}  {text:texts$}   {site:sites$}   {mark}"
+                );
                 writeln!(f, "{}", line.trim_end())?;
             }
             for line in &round.ending {

@@ -18,6 +18,10 @@ use crate::oracle::invariant::Invariant;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Violation {
+    /// A short hash of its cause, to [accept](crate::CrashTest::accept) it by. It stays the same in
+    /// other seeds, when source lines move, and on other files of a numbered series.
+    #[serde(default)]
+    pub id: String,
     /// The name of the test.
     pub subject: String,
     /// What was broken.
@@ -36,7 +40,7 @@ pub struct Violation {
     pub missing_syncs: Vec<MissingSync>,
     /// The profiles under which it was reproduced.
     pub profiles: Vec<Profile>,
-    /// How many calls the shrunk history has, not counting recovery's reads.
+    /// How many calls the shrunk history has, not counting those that only read.
     pub calls: u64,
     /// How many faults it has.
     pub faults: u64,
@@ -111,8 +115,13 @@ impl Violation {
         self.missing_syncs.iter().map(|sync| (sync.after, sync.site.as_str())).collect()
     }
 
-    /// Whether faults at the same places break the same invariant in both, or one fix mends both.
+    /// Whether both show one bug. Reports from before there were ids go by whether faults at the
+    /// same places break the same invariant, or one fix mends both.
     pub(crate) fn has_cause_of(&self, other: &Self) -> bool {
+        if !self.id.is_empty() && !other.id.is_empty() {
+            let same_lines = self.missing_syncs.is_empty() || self.sites() == other.sites();
+            return (&self.subject, &self.id) == (&other.subject, &other.id) && same_lines;
+        }
         let same_fix = !self.missing_syncs.is_empty() && self.fix() == other.fix();
         let same_faults = self.invariant == other.invariant && self.sites() == other.sites();
         self.subject == other.subject && (same_fix || same_faults)
@@ -184,6 +193,9 @@ impl fmt::Display for Violation {
         write!(f, "Possible on: {}\nSeed: {}", self.possible_on(), self.seed)?;
         if self.occurrences > 1 {
             write!(f, ", and {} with the same cause", count(self.occurrences - 1, "other"))?;
+        }
+        if !self.id.is_empty() {
+            write!(f, "\nId: {}", printable(&self.id))?;
         }
         if let Some(image) = &self.image {
             write!(f, "\nCrash image: {}", printable(&image.to_string_lossy()))?;

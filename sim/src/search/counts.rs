@@ -1,31 +1,38 @@
-//! What a search has covered.
+//! The totals of a search.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::coverage::CoverageCounts;
 use crate::choice::enumerator::Reduction;
 use crate::disk::call::Call;
 use crate::disk::calls::trace::{CallSite, Event, EventKind};
-use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::faults::kinds::Fault;
 
+/// What one or more walks have done. Those of several walks add up in any order.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct SearchCounts {
     pub(crate) seeds: u64,
     pub(crate) crash_states: u64,
-    /// Events of any kind: the measure of effort.
+    /// Events of any kind, by which budgets measure effort.
     pub(crate) events: u64,
     /// Calls that changed the disk.
     pub(crate) changes: u64,
     /// The most acknowledgements that one process made.
     pub(super) acks_max: u64,
     /// Whether a process changed the disk after an acknowledgement.
-    pub(super) went_on: bool,
+    pub(super) changed_after_ack: bool,
+    /// How often each kind of fault struck.
     pub(crate) faults: [u64; Fault::ALL.len()],
     /// The sum of the seeds' hashes, so that neither order nor sharding affects it.
     pub(crate) digest: u64,
+    /// How often each mark was reached.
     pub(crate) marks: BTreeMap<&'static str, u64>,
     /// How often each sync was called.
     pub(crate) syncs: BTreeMap<(CallSite, Call), u64>,
     pub(crate) reductions: BTreeSet<Reduction>,
+    pub(crate) coverage: CoverageCounts,
+    /// Whether a limit for each kind of crash point kept an enumerator from some states.
+    pub(crate) skipped_states: bool,
 }
 
 impl SearchCounts {
@@ -34,7 +41,7 @@ impl SearchCounts {
         let mut acks = 0;
         for event in trace {
             acks += u64::from(event.what == EventKind::Ack);
-            self.went_on |= acks > 0 && event.change.is_some();
+            self.changed_after_ack |= acks > 0 && event.change.is_some();
             self.changes += u64::from(event.change.is_some());
             if let Some(fault) = event.fault {
                 self.faults[fault as usize] += 1;
@@ -47,38 +54,13 @@ impl SearchCounts {
         self.acks_max = self.acks_max.max(acks);
     }
 
-    /// How the choice of `faults` may have made the test weaker than it looks.
-    pub(crate) fn fault_warning(&self, faults: Faults) -> Option<&'static str> {
-        if faults.is_empty() {
-            None
-        } else if !faults.intersects(Faults::POWER | Fault::Kill) {
-            Some(
-                "no crash is among the faults, so a missing sync may not show: add kill, drop and tear",
-            )
-        } else {
-            self.faults.iter().all(|&times| times == 0).then_some("no fault struck")
-        }
-    }
-
-    /// How the acknowledgements may have made the test weaker than it looks.
-    pub(crate) fn ack_warning(&self) -> Option<&'static str> {
-        match self.acks_max {
-            0 => Some("nothing was acknowledged, so nothing had to be durable"),
-            2.. if !self.went_on => Some(
-                "every acknowledgement came after the last change to the disk, so none was put to \
-                 the test before then",
-            ),
-            _ => None,
-        }
-    }
-
     pub(crate) fn add(&mut self, other: Self) {
         self.seeds += other.seeds;
         self.crash_states += other.crash_states;
         self.events += other.events;
         self.changes += other.changes;
         self.acks_max = self.acks_max.max(other.acks_max);
-        self.went_on |= other.went_on;
+        self.changed_after_ack |= other.changed_after_ack;
         self.faults.iter_mut().zip(other.faults).for_each(|(sum, count)| *sum += count);
         self.digest = self.digest.wrapping_add(other.digest);
         for (mark, count) in other.marks {
@@ -88,5 +70,7 @@ impl SearchCounts {
             *self.syncs.entry(site).or_default() += count;
         }
         self.reductions.extend(other.reductions);
+        self.coverage.add(&other.coverage);
+        self.skipped_states |= other.skipped_states;
     }
 }

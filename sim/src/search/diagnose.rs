@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::cause::FailureCause;
 use super::experiments::experiment;
 use super::history::Failure;
 use super::plan::TestPlan;
@@ -15,23 +16,24 @@ use crate::report::explanation::{SyncAdvice, causes, explanation};
 use crate::report::trace_table::{HistorySize, TraceTable};
 use crate::report::violation::Violation;
 
-/// The most events that shrinking one failure may take: a second or two.
+/// The budget for isolating or for shrinking one failure, in events: a second or two.
 const SHRINK_BUDGET: u64 = 1_500_000;
 
-/// A failure that is ready to be told apart from others.
+/// A failure on its way through diagnosis.
 #[derive(Clone, Debug)]
-pub(crate) struct ShrunkFailure {
-    failure: Failure,
-    found: HistorySize,
-    /// Whether running its script gave the same failure again.
+pub(super) struct Diagnosis {
+    found: Failure,
+    /// The smallest form of it so far.
+    reduced: Failure,
+    /// Whether running its script gave a failure again.
     repeats: bool,
 }
 
 /// Runs a failure's script again, keeping what a report needs.
-fn rerun_verbose(plan: &TestPlan, watch: &ThreadActivity, failure: &Failure) -> Option<Failure> {
+fn rerun_verbose(plan: &TestPlan, activity: &ThreadActivity, failure: &Failure) -> Option<Failure> {
     let choices = Choices::scripted(Arc::new(failure.script.clone()));
-    match walk(plan, choices, WalkOptions { verbose: true, ..WalkOptions::default() }, watch).stop?
-    {
+    let options = WalkOptions { verbose: true, ..WalkOptions::default() };
+    match walk(plan, choices, options, activity).stop? {
         WalkStop::Failed(again) => {
             Some(*again).filter(|it| it.broken.invariant == failure.broken.invariant)
         }
@@ -39,41 +41,75 @@ fn rerun_verbose(plan: &TestPlan, watch: &ThreadActivity, failure: &Failure) -> 
     }
 }
 
-/// Runs `work` under watch, unless `failure` is a hang that it would only meet again.
+/// Runs `work` under the watchdog, unless `failure` is a hang that it would only meet again.
 fn watched<T: Send + 'static>(
     plan: &TestPlan,
     failure: &Failure,
-    work: impl FnOnce(&TestPlan, &ThreadActivity, &Failure) -> T + Send + 'static,
+    work: impl FnOnce(&TestPlan, &ThreadActivity, &Failure) -> Option<T> + Send + 'static,
 ) -> Option<T> {
     if failure.timed_out {
         return None;
     }
     let (own_plan, own) = (plan.clone(), failure.clone());
-    run_watched(failure.script.seed, plan.timeout, move |watch| work(&own_plan, watch, &own)).ok()
+    let work = move |activity: &ThreadActivity| work(&own_plan, activity, &own);
+    run_watched(failure.script.seed, plan.timeout, work).ok()?
 }
 
-impl ShrunkFailure {
-    pub(crate) fn new(plan: &TestPlan, failure: Failure, shrinks: bool) -> Self {
-        let found = HistorySize::of(&failure.history.processes());
-        let Some(told) = watched(plan, &failure, rerun_verbose).flatten() else {
-            return Self { repeats: failure.timed_out, failure, found };
-        };
-        let small = shrinks.then(|| {
-            watched(plan, &told, |plan, watch, failure| {
-                let runner =
-                    VariantRunner::new(plan, watch, failure.broken.invariant, SHRINK_BUDGET);
-                rerun_verbose(plan, watch, &shrink(runner, failure.clone()))
-            })
-        });
-        Self { failure: small.flatten().flatten().unwrap_or(told), found, repeats: true }
+impl Diagnosis {
+    /// Confirms `failure` by running it again, and changes nothing in it.
+    pub(super) fn new(plan: &TestPlan, failure: Failure) -> Self {
+        let again = watched(plan, &failure, rerun_verbose);
+        let repeats = again.is_some() || failure.timed_out;
+        let found = again.unwrap_or(failure);
+        Self { reduced: found.clone(), found, repeats }
     }
 
-    /// The violation, with no experiments made: enough to compare its cause with others'.
-    pub(crate) fn outline(&self, plan: &TestPlan) -> Violation {
-        let Failure { broken, script, history, settings, .. } = &self.failure;
+    fn reduce(
+        &mut self,
+        plan: &TestPlan,
+        step: impl FnOnce(VariantRunner<'_>, Failure) -> Failure + Send + 'static,
+    ) {
+        let work = |plan: &TestPlan, activity: &ThreadActivity, failure: &Failure| {
+            let runner = VariantRunner::new(plan, activity, failure, SHRINK_BUDGET);
+            rerun_verbose(plan, activity, &step(runner, failure.clone()))
+        };
+        if let Some(reduced) = self.repeats.then(|| watched(plan, &self.reduced, work)).flatten() {
+            self.reduced = reduced;
+        }
+    }
+
+    /// Drops the faults that it does not need. That is quick, and enough to recognise a known bug.
+    pub(super) fn isolate(&mut self, plan: &TestPlan) {
+        self.reduce(plan, |mut runner, failure| runner.isolate(failure));
+    }
+
+    /// Makes an isolated failure as small as it can be.
+    pub(super) fn shrink(&mut self, plan: &TestPlan) {
+        let found = self.found.clone();
+        self.reduce(plan, move |runner, isolated| shrink(runner, &found, isolated));
+    }
+
+    pub(super) fn cause(&self) -> FailureCause {
+        FailureCause::of(&self.reduced)
+    }
+
+    /// The violation as it was found, with no experiments made.
+    pub(super) fn as_found(&self, plan: &TestPlan) -> Violation {
+        self.violation(plan, &self.found)
+    }
+
+    /// The violation in its smallest form, with no experiments made.
+    pub(super) fn outline(&self, plan: &TestPlan) -> Violation {
+        self.violation(plan, &self.reduced)
+    }
+
+    fn violation(&self, plan: &TestPlan, failure: &Failure) -> Violation {
+        let Failure { broken, script, history, settings, .. } = failure;
         let processes = history.processes();
-        let size = HistorySize::of(&processes);
+        let (size, found) =
+            (HistorySize::of(&processes), HistorySize::of(&self.found.history.processes()));
         Violation {
+            id: self.cause().id(),
             subject: plan.name.clone(),
             invariant: broken.invariant,
             message: broken.message.clone(),
@@ -85,38 +121,37 @@ impl ShrunkFailure {
             profiles: vec![plan.disk.profile],
             calls: size.calls,
             faults: size.faults,
-            calls_found: self.found.calls,
-            faults_found: self.found.faults,
+            calls_found: found.calls,
+            faults_found: found.faults,
             expected: broken.expected.clone(),
             recovered: broken.found.clone(),
             settings: settings.clone(),
             replay: None,
             image: None,
             replay_command: String::new(),
-            replay_text: Replay::of(plan, &self.failure).to_string(),
-            trace: TraceTable::of(&processes),
+            replay_text: Replay::of(plan, failure).to_string(),
+            trace: TraceTable::of(&processes, &[]),
         }
     }
 
-    /// The violation with what experiments show about it.
-    pub(crate) fn explained(&self, plan: &TestPlan) -> Violation {
+    /// The violation in its smallest form, with what experiments show about it.
+    pub(super) fn explained(&self, plan: &TestPlan) -> Violation {
         let mut violation = self.outline(plan);
-        let results = self.repeats.then(|| {
-            watched(plan, &self.failure, |plan, watch, failure| {
-                let processes = failure.history.processes();
-                let results = experiment(plan, watch, failure);
-                let syncs =
-                    results.syncs.iter().flatten().filter_map(SyncAdvice::missing_sync).collect();
-                (explanation(&processes, Some(&results)), syncs, results.profiles)
-            })
-        });
-        if let Some(found) = results.flatten() {
-            (violation.explanation, violation.missing_syncs, violation.profiles) = found;
-        } else if !self.repeats {
+        if !self.repeats {
             violation.explanation.push_str(
                 "\nThis did not fail again when it was repeated, so the code under test is not \
                  deterministic: look for clocks, hash order, threads and state kept between runs.",
             );
+            return violation;
+        }
+        let work = |plan: &_, activity: &_, failure: &_| Some(experiment(plan, activity, failure));
+        if let Some(results) = watched(plan, &self.reduced, work) {
+            let (processes, syncs) = (self.reduced.history.processes(), results.cure.syncs());
+            let advised: Vec<_> = syncs.iter().map(|advice| advice.event.position).collect();
+            violation.trace = TraceTable::of(&processes, &advised);
+            violation.explanation = explanation(&processes, Some(&results.cure));
+            violation.missing_syncs = syncs.iter().map(SyncAdvice::missing_sync).collect();
+            violation.profiles = results.profiles;
         }
         violation
     }

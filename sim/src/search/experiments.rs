@@ -1,50 +1,52 @@
-//! Finds out by experiment which syncs would forbid a failure, and where it can happen.
+//! Finds out by experiment which syncs would forbid a failure, and on which file systems it can
+//! happen. Each experiment changes one condition, and looks for the same bug again. A failure of
+//! any other bug does not count.
 
-use super::history::Failure;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::cause::{BugClass, FailureCause};
+use super::history::{Failure, History};
+use super::isolate::changed_file;
 use super::plan::TestPlan;
-use super::shrink::shrink;
-use super::variants::VariantRunner;
+use super::variants::{VariantRunner, crash_points, crashes, enabling};
 use super::watchdog::ThreadActivity;
-use crate::choice::key::{DecisionKind, Position};
+use crate::choice::key::DecisionLayer;
 use crate::choice::script::DecisionScript;
 use crate::disk::call::Call;
 use crate::disk::calls::machine::SyncOverride;
-use crate::disk::calls::trace::{CallSite, Event, EventKind};
-use crate::disk::faults::kinds::Fault;
+use crate::disk::calls::trace::{CallSite, Event, EventDetail, EventKind};
+use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::model::state::DiskChange;
 use crate::disk::profile::Profile;
-use crate::oracle::invariant::Invariant;
-use crate::report::explanation::{ExperimentResults, SyncAdvice};
-use crate::report::trace_table::ProcessRecord;
+use crate::report::explanation::{Cure, ExperimentResults, SyncAdvice, changes_name};
 
+/// How many points on each side of a crash it is moved to.
+const NEAR_POINTS: usize = 64;
 /// How many fresh crashes an experiment tries, after moving the old ones.
-const TRIES: u32 = 400;
-/// The most events that one experiment may take.
+const FRESH_CRASHES: u32 = 400;
+/// The budget of one experiment, in events.
 const BUDGET: u64 = 400_000;
-/// The most call sites of one failure that are tried.
-const CANDIDATES_MAX: usize = 8;
-/// The most syncs that one explanation advises.
-const SYNCS_MAX: usize = 4;
+/// The most syncs that are tried for one failure.
+const CANDIDATES_MAX: usize = 16;
 
 pub(super) fn experiment(
     plan: &TestPlan,
-    watch: &ThreadActivity,
+    activity: &ThreadActivity,
     failure: &Failure,
 ) -> ExperimentResults {
-    let invariant = failure.broken.invariant;
-    // A sync is no cure if a kill can still come between it and the call that it follows.
-    let killable = failure
-        .script
-        .with(Position::default().part(DecisionKind::FaultEnabled, Fault::Kill as u64), 1);
-    let still = VariantRunner::new(plan, watch, invariant, BUDGET).exact(&killable);
-    let script = still.map_or_else(|| failure.script.clone(), |failure| failure.script);
-    let search = CureSearch { plan, watch, invariant, script };
+    let search = BugSearch::new(plan, activity, failure);
     let possible = |&profile: &Profile| {
         let other = TestPlan { disk: plan.disk.profile(profile), ..plan.clone() };
         profile == plan.disk.profile || matches!(search.trial(&other), TrialOutcome::Fails(_))
     };
     let profiles = Profile::ALL.iter().copied().filter(possible).collect();
-    ExperimentResults { syncs: search.cure(failure), profiles }
+    let mut cure = search.cure();
+    if let Cure::Syncs(syncs) = &mut cure {
+        syncs.extend(search.sync_for_other_half(syncs));
+        syncs.sort_by_key(|advice| advice.event.position);
+    }
+    ExperimentResults { cure, profiles }
 }
 
 enum TrialOutcome {
@@ -54,24 +56,53 @@ enum TrialOutcome {
     TooLarge,
 }
 
-/// One failing workload, to be crashed in every way under changed conditions.
-struct CureSearch<'a> {
+/// Looks for one bug again, by crashing its workload in many ways under changed conditions.
+struct BugSearch<'a> {
     plan: &'a TestPlan,
-    watch: &'a ThreadActivity,
-    invariant: Invariant,
-    script: DecisionScript,
+    activity: &'a ThreadActivity,
+    failure: Failure,
+    cause: FailureCause,
 }
 
-impl CureSearch<'_> {
-    fn runner(&self, plan: &TestPlan) -> VariantRunner<'_> {
-        VariantRunner::new(plan, self.watch, self.invariant, BUDGET)
+impl<'a> BugSearch<'a> {
+    fn new(plan: &'a TestPlan, activity: &'a ThreadActivity, failure: &Failure) -> Self {
+        let mut search =
+            Self { plan, activity, failure: failure.clone(), cause: FailureCause::of(failure) };
+        // The shrinker turned off what this failure does without. But a sync is no cure if a kill
+        // can still come just before it, and another file system may need another kind of loss.
+        for fault in (plan.faults & Faults::CRASHES).iter() {
+            let mut runner = search.runner(plan);
+            let wider = runner.exact(&search.failure.script.with(enabling(fault), 1));
+            if let Some(wider) = wider.filter(|it| FailureCause::of(it) == search.cause) {
+                search.failure = wider;
+            }
+        }
+        search
     }
 
+    fn runner(&self, plan: &TestPlan) -> VariantRunner<'a> {
+        VariantRunner::new(plan, self.activity, &self.failure, BUDGET)
+    }
+
+    /// Runs the failure's script; then with each crash at the points near it; then with fresh ones.
     fn trial(&self, plan: &TestPlan) -> TrialOutcome {
-        let mut runner = self.runner(plan);
-        let moved = runner.around(&self.script);
+        let (mut runner, script) = (self.runner(plan), &self.failure.script);
+        let first = runner.exact(script);
+        let moved = moved_crashes(script, &runner.last);
+        let mut found = first.and_then(|it| runner.as_bug_of(&self.cause, it)).or_else(|| {
+            moved.into_iter().find_map(|script| {
+                runner.exact(&script).and_then(|it| runner.as_bug_of(&self.cause, it))
+            })
+        });
         let covered = !runner.is_spent();
-        match moved.or_else(|| runner.recrash(&self.script, TRIES)) {
+        if found.is_none() {
+            let script = Arc::new(script.clone());
+            found = (0..FRESH_CRASHES).find_map(|_| {
+                let failure = runner.redraw(&script, DecisionLayer::Call)?;
+                runner.as_bug_of(&self.cause, failure)
+            });
+        }
+        match found {
             Some(failure) => TrialOutcome::Fails(Box::new(failure)),
             None if covered => TrialOutcome::Holds,
             None => TrialOutcome::TooLarge,
@@ -79,105 +110,156 @@ impl CureSearch<'_> {
     }
 
     fn with(&self, syncs: &[SyncAdvice]) -> TestPlan {
-        let added = syncs.iter().filter_map(|advice| sync_override(&advice.event));
-        TestPlan {
-            sync_overrides: self.plan.sync_overrides.iter().cloned().chain(added).collect(),
-            ..self.plan.clone()
-        }
+        let added = syncs.iter().map(sync_override);
+        let sync_overrides = self.plan.sync_overrides.iter().cloned().chain(added).collect();
+        TestPlan { sync_overrides, ..self.plan.clone() }
     }
 
-    /// The syncs with which the workload no longer fails: none if no sync does it, and `None` if
-    /// that cannot be told. Where one is not enough, the failure that it leaves suggests the next.
-    fn cure(&self, failure: &Failure) -> Option<Vec<SyncAdvice>> {
-        let (mut failure, mut syncs) = (failure.clone(), Vec::<SyncAdvice>::new());
-        while syncs.len() < SYNCS_MAX {
-            let mut next = None;
-            let mut candidates = candidates(&failure.history.processes());
-            candidates.retain(|new| {
-                syncs.iter().all(|old| sync_override(&old.event) != sync_override(&new.event))
-            });
-            for candidate in candidates.into_iter().take(CANDIDATES_MAX) {
-                let tried = [&syncs[..], &[candidate]].concat();
-                match self.trial(&self.with(&tried)) {
-                    TrialOutcome::Holds => return Some(self.fewest(tried)),
-                    TrialOutcome::Fails(left) => next = next.or(Some((tried, left))),
-                    TrialOutcome::TooLarge => return None,
+    /// Tries each sync that might help, and then all of them together. The failure that is left
+    /// with those may suggest further ones.
+    fn cure(&self) -> Cure {
+        let (mut failure, mut tried) = (self.failure.clone(), Vec::<SyncAdvice>::new());
+        loop {
+            let mut untried = candidates(&failure.history);
+            untried.retain(|new| tried.iter().all(|old| sync_override(old) != sync_override(new)));
+            if untried.is_empty() {
+                return Cure::NoSync;
+            }
+            let nameless = untried.iter().any(|advice| advice.event.site == CallSite::None);
+            if nameless || tried.len() + untried.len() > CANDIDATES_MAX {
+                return Cure::Unknown;
+            }
+            let each = untried.chunks(1).filter(|_| untried.len() > 1);
+            for added in each.chain([&untried[..]]) {
+                let syncs = [&tried[..], added].concat();
+                match self.trial(&self.with(&syncs)) {
+                    TrialOutcome::Holds => return Cure::Syncs(self.fewest(syncs)),
+                    TrialOutcome::Fails(left) => failure = *left,
+                    TrialOutcome::TooLarge => return Cure::Unknown,
                 }
             }
-            let Some((tried, left)) = next else { return Some(Vec::new()) };
-            failure = shrink(self.runner(&self.with(&tried)), *left);
-            syncs = tried;
+            tried.extend(untried);
         }
-        None
     }
 
-    /// Leaves out the syncs that those added later made needless.
+    /// Leaves out the syncs that the others make needless.
     fn fewest(&self, mut syncs: Vec<SyncAdvice>) -> Vec<SyncAdvice> {
-        for index in (0..syncs.len() - 1).rev() {
+        for index in (0..syncs.len()).rev() {
             let others = [&syncs[..index], &syncs[index + 1..]].concat();
-            if matches!(self.trial(&self.with(&others)), TrialOutcome::Holds) {
+            if !others.is_empty() && matches!(self.trial(&self.with(&others)), TrialOutcome::Holds)
+            {
                 syncs = others;
             }
         }
-        syncs.sort_by_key(|advice| advice.event.position);
         syncs
     }
-}
 
-fn sync_override(event: &Event) -> Option<SyncOverride> {
-    match event.what {
-        EventKind::Call(call) if event.site != CallSite::None => {
-            Some(SyncOverride::SyncAfter(event.site.clone(), call))
+    /// A new file needs its data and its name synced, and whoever forgot one has often forgotten
+    /// both. With the `syncs` for one half in place, this finds those for the other.
+    fn sync_for_other_half(&self, syncs: &[SyncAdvice]) -> Vec<SyncAdvice> {
+        let (history, plan) = (&self.failure.history, self.with(syncs));
+        let lost = history.losses().find_map(|loss| history.call_at(loss.position));
+        let Some(lost) = lost.filter(|_| self.cause.class == BugClass::Unsynced) else {
+            return Vec::new();
+        };
+        let is_other_half = |event: &&Event| {
+            changed_file(event) == changed_file(lost) && changes_name(event) != changes_name(lost)
+        };
+        let other = history.events().rfind(is_other_half).and_then(|event| {
+            self.runner(&plan).lose_instead(&self.failure.script, event, Fault::Drop)
+        });
+        match other.map(|failure| BugSearch::new(&plan, self.activity, &failure).cure()) {
+            Some(Cure::Syncs(syncs)) => syncs,
+            _ => Vec::new(),
         }
-        _ => None,
     }
 }
 
-/// The calls after which a sync might help, one for each site: those that a power loss harmed,
-/// those by which a later process opened what they had left unsynced, and acknowledged writes that a
-/// later process's failed sync took.
-fn candidates(processes: &[ProcessRecord<'_>]) -> Vec<SyncAdvice> {
-    let events = || processes.iter().flat_map(|process| process.events);
-    let losses =
-        || processes.iter().filter_map(|process| process.crash).flat_map(|crash| &crash.losses);
-    let harmed =
-        |event: &&Event| event.change.is_some() && losses().any(|it| it.position == event.position);
-    let lost: Vec<_> = events().filter(harmed).collect();
-    let reopens = |event: &&Event| {
-        event.what == EventKind::Call(Call::Open)
-            && lost
-                .iter()
-                .any(|it| it.position.round < event.position.round && it.path == event.path)
-    };
-    let mut candidates: Vec<SyncAdvice> = Vec::new();
-    for event in lost.iter().copied().chain(events().filter(reopens)).chain(abandoned(processes)) {
-        if sync_override(event).is_some()
-            && candidates.iter().all(|it| sync_override(&it.event) != sync_override(event))
-        {
-            candidates.push(SyncAdvice::new(processes, event));
+/// `script` with one of its crashes moved to a point near it in `history`, the nearest first.
+fn moved_crashes(script: &DecisionScript, history: &History) -> Vec<DecisionScript> {
+    let mut scripts = Vec::new();
+    for crash in crashes(script) {
+        let points = crash_points(history, crash.position.round);
+        let (before, after) = points.split_at(points.partition_point(|&point| point < crash));
+        let near = before.iter().rev().take(NEAR_POINTS).chain(after.iter().take(NEAR_POINTS));
+        scripts.extend(near.map(|&point| script.with(crash, 0).with(point, 1)));
+    }
+    scripts
+}
+
+fn sync_override(advice: &SyncAdvice) -> SyncOverride {
+    let (site, call) = (advice.event.site.clone(), advice.call());
+    match &advice.other_path {
+        Some(path) => SyncOverride::SyncPathAfter(site, call, path.clone()),
+        None => SyncOverride::SyncAfter(site, call),
+    }
+}
+
+/// The syncs that might help, one for each line: after the changes that a power loss harmed, in
+/// the later processes that found those changes still unsynced, and after acknowledged writes that
+/// a later process's failed sync took.
+fn candidates(history: &History) -> Vec<SyncAdvice> {
+    let processes = history.processes();
+    let (mut own, mut later) = (Vec::new(), Vec::new());
+    for (index, crash) in processes.iter().enumerate().filter_map(|(it, p)| Some((it, p.crash?))) {
+        for lost in crash.harm().filter_map(|loss| history.call_at(loss.position)) {
+            own.push(SyncAdvice::after(&processes, lost));
+            for process in processes[..=index].iter().skip(lost.position.round as usize) {
+                later.extend(in_later_process(history, process.events, lost));
+            }
+        }
+    }
+    let abandoned = abandoned(history).into_iter().map(|it| SyncAdvice::after(&processes, it));
+    let mut candidates = Vec::<SyncAdvice>::new();
+    for advice in own.into_iter().chain(later).chain(abandoned) {
+        if candidates.iter().all(|known| sync_override(known) != sync_override(&advice)) {
+            candidates.push(advice);
         }
     }
     candidates
 }
 
+/// The sync by which a later process, which made the calls in `events`, could have made the change
+/// `lost` durable before relying on it.
+fn in_later_process(history: &History, events: &[Event], lost: &Event) -> Option<SyncAdvice> {
+    let renames = history.events().filter(|event| changed_file(event) == changed_file(lost));
+    let new_name = renames.rev().find_map(|event| match &event.detail {
+        EventDetail::To(path) => Some(path),
+        _ => None,
+    });
+    let path = new_name.or(lost.path.as_ref())?;
+    let calls = || events.iter().filter(|it| it.path.is_some() && it.site != CallSite::None);
+    let on_file = || calls().filter(|event| event.path.as_ref() == Some(path));
+    let opens = |event: &&Event| event.what == EventKind::Call(Call::Open) && event.error.is_none();
+    let first = || on_file().next().or_else(|| calls().next());
+    if changes_name(lost) {
+        let dir = lost.path.as_ref()?.parent().filter(|dir| *dir != Path::new(""));
+        Some(SyncAdvice::of_path(first()?, Call::SyncDir, dir.unwrap_or(Path::new(".")).into()))
+    } else if let Some(open) = on_file().find(opens) {
+        Some(SyncAdvice::after(&history.processes(), open))
+    } else {
+        Some(SyncAdvice::of_path(first()?, Call::Sync, path.clone()))
+    }
+}
+
 /// The writes that a process acknowledged and left unsynced, in files whose next sync failed.
-fn abandoned<'a>(processes: &[ProcessRecord<'a>]) -> Vec<&'a Event> {
+fn abandoned(history: &History) -> Vec<&Event> {
     let (mut unsynced, mut abandoned) = (Vec::new(), Vec::new());
-    for process in processes {
-        let last_ack =
-            process.events.iter().rfind(|event| event.what == EventKind::Ack).map(|it| it.position);
+    for process in history.processes() {
+        let last_ack = process.events.iter().rfind(|event| event.what == EventKind::Ack);
         for event in process.events {
             match event.change {
-                Some(DiskChange::Edit(ino, _)) if Some(event.position) < last_ack => {
+                Some(DiskChange::Edit(ino, _))
+                    if last_ack.is_some_and(|ack| event.position < ack.position) =>
+                {
                     unsynced.push((ino, event));
                 }
                 Some(DiskChange::Sync(ino, _)) => unsynced.retain(|&(file, _)| file != ino),
                 Some(DiskChange::FailSync(ino, _)) => {
                     let writes = unsynced.extract_if(.., |&mut (file, _)| file == ino);
                     // An added sync never fails, so it would hide how a process treats its own.
-                    abandoned.extend(
-                        writes.map(|it| it.1).filter(|it| it.position.round < event.position.round),
-                    );
+                    let earlier = |write: &&Event| write.position.round < event.position.round;
+                    abandoned.extend(writes.map(|(_, write)| write).filter(earlier));
                 }
                 _ => {}
             }

@@ -1,14 +1,16 @@
-//! One path through a search: processes, and the crashes between them.
+//! One history: processes, and the crashes between them.
 
 use std::hash::Hasher;
 use std::sync::Arc;
 
 use xxhash_rust::xxh3::Xxh3Default;
 
+use crate::choice::key::Position;
 use crate::choice::script::DecisionScript;
-use crate::disk::calls::trace::Event;
+use crate::disk::calls::trace::{Event, EventKind};
 use crate::disk::crash::flip::WrittenRanges;
 use crate::disk::crash::outcome::Crash;
+use crate::disk::crash::power_loss::Loss;
 use crate::disk::faults::kinds::Faults;
 use crate::disk::model::state::{DiskChange, DiskState};
 use crate::oracle::invariant::BrokenInvariant;
@@ -57,7 +59,7 @@ pub(crate) fn written(past: Option<&CrashedProcess>, events: &[Event]) -> Writte
     writes.collect()
 }
 
-/// A whole path: the crashed processes, and the last one.
+/// A whole history: the crashed processes, and the last one.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct History {
     pub(crate) past: Option<Arc<CrashedProcess>>,
@@ -82,6 +84,24 @@ impl History {
                 before: past.before.as_ref(),
             });
         crashed.chain([ProcessRecord { events: &self.last, crash: None, before: None }]).collect()
+    }
+
+    /// The events of all the processes, oldest first.
+    pub(crate) fn events(&self) -> impl DoubleEndedIterator<Item = &Event> {
+        self.processes().into_iter().flat_map(|process| process.events)
+    }
+
+    /// What the power losses took, oldest first.
+    pub(crate) fn losses(&self) -> impl Iterator<Item = &Loss> {
+        self.processes().into_iter().filter_map(|it| it.crash).flat_map(|crash| &crash.losses)
+    }
+
+    /// The call that was made at `position`.
+    pub(crate) fn call_at(&self, position: Position) -> Option<&Event> {
+        let events = self.processes().get((position.round as usize).checked_sub(1)?)?.events;
+        let from = &events[events.partition_point(|event| event.position < position)..];
+        let mut here = from.iter().take_while(|event| event.position == position);
+        here.find(|event| matches!(event.what, EventKind::Call(_)))
     }
 
     pub(crate) fn fingerprint(&self, events: usize) -> Fingerprint {

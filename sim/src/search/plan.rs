@@ -1,5 +1,6 @@
 //! What to search, and how far.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,6 +25,9 @@ pub(crate) struct TestPlan {
     pub(crate) steps: u32,
     /// How many crash images are taken from one round.
     pub(crate) images: u32,
+    /// Whether a long round gets more images than that.
+    pub(crate) images_stretch: bool,
+    /// Syncs that an audit takes out, or that an experiment adds.
     pub(crate) sync_overrides: Arc<[SyncOverride]>,
     /// How long code under test may go without calling the disk or returning.
     pub(crate) timeout: Duration,
@@ -43,11 +47,22 @@ pub(crate) struct SearchScope {
     /// Where an exhaustive search of one seed gives up.
     pub(crate) states_max: u64,
     pub(crate) keep_going: bool,
+    /// The ids of the violations that do not fail the search.
+    pub(crate) accepted: BTreeSet<String>,
     pub(crate) shrinks: bool,
     pub(crate) save_to: Option<PathBuf>,
 }
 
 impl SearchScope {
+    pub(crate) fn accept(&mut self, id: &str) {
+        self.accepted.insert(id.trim().to_ascii_lowercase());
+    }
+
+    /// Whether one failure may leave the search with more to do.
+    pub(crate) fn outlasts_failures(&self) -> bool {
+        self.keep_going || !self.accepted.is_empty()
+    }
+
     /// The shard's `index`th seed, if it has that many.
     pub(crate) fn seed(&self, index: u64) -> Option<Seed> {
         let offset = index.checked_mul(self.shard.count)?.checked_add(self.shard.index - 1)?;

@@ -1,20 +1,47 @@
-//! The moments of a finished process at which it could have crashed.
+//! The moments at which a finished process could have crashed, and how a seed picks among them.
 
 use std::ops::Range;
 
-use crate::choice::entropy::Entropy;
+use crate::choice::entropy::{Entropy, Odds};
 use crate::choice::key::{DecisionKey, DecisionKind};
 use crate::disk::calls::trace::{Event, EventKind};
-use crate::disk::model::state::{DiskChange, DiskState};
+use crate::disk::model::state::DiskChange;
+
+// How much a seed favours a point. Bugs live where something is unsynced, and most is unsynced
+// just before a sync.
+const BASE_WEIGHT: u64 = 1;
+const PROMISE_WEIGHT: u64 = 1;
+const UNSYNCED_WEIGHT: u64 = 2;
+const MOST_UNSYNCED_WEIGHT: u64 = 4;
+
+/// How often one of a process's crashes is at its very end, if it has several.
+const AT_END: Odds = Odds::new(1, 2);
+/// The same, if it has only one.
+const ONLY_CRASH_AT_END: Odds = Odds::new(1, 4);
+/// How often a probe is crashed inside its recovery, and not just after it.
+const INSIDE_RECOVERY: Odds = Odds::new(1, 2);
+/// How often a probe is crashed inside its few operations, and not after them.
+const INSIDE_PROBE: Odds = Odds::new(1, 3);
+
+/// How a seed picks one of the kinds that it has not tried yet. Always taking the rarest would
+/// make every seed of a fixed workload try the same few.
+#[derive(Clone, Copy, Debug)]
+enum KindChoice {
+    Rarest,
+    AnyKind,
+    /// The kind of any point, which favours the common ones.
+    AnyPoint,
+}
 
 /// The crash points of one trace. Each is "just after this event".
 #[derive(Debug)]
 pub(super) struct CrashPoints<'a> {
     trace: &'a [Event],
+    /// The decision that stands for a crash at each point.
     pub(super) keys: Vec<DecisionKey>,
     /// Each point's index in the trace.
     events: Vec<usize>,
-    /// The running sum of how much each point is favoured.
+    /// The running sum of the points' weights.
     weights: Vec<u64>,
 }
 
@@ -27,17 +54,17 @@ impl<'a> CrashPoints<'a> {
         let mut sum = 0;
         for (point, &index) in events.iter().enumerate() {
             let event = &trace[index];
+            // A sync that an experiment adds shares the position of the call before it.
             let again = keys.last().filter(|last| last.position == event.position);
-            keys.push(
-                event.position.part(DecisionKind::Crash, again.map_or(0, |last| last.part + 1)),
-            );
-            // Bugs live where something is unsynced, and most of all is just before a sync.
+            let part = again.map_or(0, |last| last.part + 1);
+            keys.push(event.position.part(DecisionKind::Crash, part));
             let next = events.get(point + 1).and_then(|&next| trace[next].change.as_ref());
-            let peak = matches!(next, Some(DiskChange::Sync(..) | DiskChange::FailSync(..)));
+            let before_sync = matches!(next, Some(DiskChange::Sync(..) | DiskChange::FailSync(..)));
             let promises = matches!(event.what, EventKind::Ack | EventKind::Shown);
-            sum += 1
-                + u64::from(promises)
-                + u64::from(event.unsynced) * (2 + 2 * u64::from(peak || promises));
+            sum += BASE_WEIGHT + if promises { PROMISE_WEIGHT } else { 0 };
+            if event.unsynced {
+                sum += if before_sync || promises { MOST_UNSYNCED_WEIGHT } else { UNSYNCED_WEIGHT };
+            }
             weights.push(sum);
         }
         Self { trace, keys, events, weights }
@@ -48,42 +75,72 @@ impl<'a> CrashPoints<'a> {
         self.events[point] + 1
     }
 
-    /// A point from the `index`th of `count` equally weighted stretches of `points`.
-    fn weighted(
-        &self,
-        points: &Range<usize>,
-        (index, count): (u32, u32),
-        entropy: &mut Entropy,
-    ) -> usize {
-        let before = points.start.checked_sub(1).map_or(0, |point| self.weights[point]);
-        let total = self.weights[points.end - 1] - before;
-        let target = before + (u64::from(index) * total + entropy.below(total)) / u64::from(count);
+    fn weight_before(&self, point: usize) -> u64 {
+        point.checked_sub(1).map_or(0, |point| self.weights[point])
+    }
+
+    fn weight(&self, point: usize) -> u64 {
+        self.weights[point] - self.weight_before(point)
+    }
+
+    /// One of `points`, by weight.
+    fn weighted(&self, points: Range<usize>, entropy: &mut Entropy) -> usize {
+        let before = self.weight_before(points.start);
+        let target = before + entropy.below(self.weight_before(points.end) - before);
         self.weights.partition_point(|&sum| sum <= target)
     }
 
-    /// A point for one of a main life's crashes. Together they spread over all of it.
-    pub(super) fn spread(&self, (index, count): (u32, u32), entropy: &mut Entropy) -> usize {
-        if index + 1 == count && !entropy.odds(if count == 1 { 3 } else { 2 }, 4) {
-            return self.keys.len() - 1;
+    /// A point for a workload's only crash.
+    pub(super) fn any(&self, entropy: &mut Entropy) -> usize {
+        let inside = entropy.chance(ONLY_CRASH_AT_END.not());
+        if inside { self.weighted(0..self.keys.len(), entropy) } else { self.keys.len() - 1 }
+    }
+
+    /// `count` points for a workload's crashes, in order. `kinds` holds the points of each kind,
+    /// the rarest first, and no kind is picked twice until all have been.
+    pub(super) fn by_kind(
+        &self,
+        kinds: &[Vec<usize>],
+        count: usize,
+        entropy: &mut Entropy,
+    ) -> Vec<usize> {
+        let (mut chosen, mut untried) = (Vec::new(), Vec::from_iter(kinds));
+        if entropy.chance(if count == 1 { ONLY_CRASH_AT_END } else { AT_END }) {
+            chosen.push(self.keys.len() - 1);
+            untried.retain(|points| points.last() != chosen.last());
         }
-        self.weighted(&(0..self.keys.len()), (index, count), entropy)
+        while chosen.len() < count {
+            let Some(rarest) = untried.first().map(|points| points.len()) else {
+                chosen.push(self.weighted(0..self.keys.len(), entropy));
+                continue;
+            };
+            let choice =
+                entropy.one_of(&[KindChoice::Rarest, KindChoice::AnyKind, KindChoice::AnyPoint]);
+            let weight = |points: &[usize]| match choice {
+                KindChoice::Rarest if points.len() > rarest => 0,
+                KindChoice::Rarest | KindChoice::AnyKind => self.weight(points[0]),
+                KindChoice::AnyPoint => self.weight(points[0]) * points.len() as u64,
+            };
+            let weights: Vec<_> = untried.iter().map(|points| weight(points)).enumerate().collect();
+            let points = untried.remove(entropy.weighted(&weights));
+            chosen.push(entropy.one_of(points));
+        }
+        chosen.sort_unstable();
+        chosen
     }
 
     /// The point just after recovery, or the last if that failed.
     fn shown(&self) -> usize {
-        let shown =
-            self.events.iter().position(|&index| self.trace[index].what == EventKind::Shown);
-        shown.unwrap_or(self.keys.len() - 1)
+        let is_shown = |&index: &usize| self.trace[index].what == EventKind::Shown;
+        self.events.iter().position(is_shown).unwrap_or(self.keys.len() - 1)
     }
 
-    /// A point during recovery or at its end, unless the disk is as it was found and at rest.
+    /// A point during recovery or at its end. There is none if a crash there would leave the very
+    /// image that this process started on.
     pub(super) fn in_recovery(&self, entropy: &mut Entropy) -> Option<usize> {
         let shown = self.shown();
-        let point = if entropy.odds(1, 2) {
-            self.weighted(&(0..shown + 1), (0, 1), entropy)
-        } else {
-            shown
-        };
+        let inside = entropy.chance(INSIDE_RECOVERY);
+        let point = if inside { self.weighted(0..shown + 1, entropy) } else { shown };
         let events = &self.trace[..self.len_at(point)];
         events.iter().any(|event| event.unsynced || event.change.is_some()).then_some(point)
     }
@@ -92,37 +149,6 @@ impl<'a> CrashPoints<'a> {
     pub(super) fn after_recovery(&self, entropy: &mut Entropy) -> Option<usize> {
         let points = self.shown() + 1..self.keys.len();
         let last = points.clone().next_back()?;
-        Some(if entropy.odds(1, 3) { self.weighted(&points, (0, 1), entropy) } else { last })
-    }
-}
-
-/// Rebuilds the disk as it was at any moment of a trace. Moving forwards costs only the distance.
-#[derive(Debug)]
-pub(super) struct DiskRewinder<'a> {
-    trace: &'a [Event],
-    start: &'a DiskState,
-    end: &'a DiskState,
-    /// How many events it takes to reach `end`.
-    settled: usize,
-    cursor: Option<(usize, DiskState)>,
-}
-
-impl<'a> DiskRewinder<'a> {
-    pub(super) fn new(trace: &'a [Event], start: &'a DiskState, end: &'a DiskState) -> Self {
-        let settled = trace.iter().rposition(|event| event.change.is_some()).map_or(0, |it| it + 1);
-        Self { trace, start, end, settled, cursor: None }
-    }
-
-    /// The disk after `len` events.
-    pub(super) fn to(&mut self, len: usize) -> DiskState {
-        if len >= self.settled {
-            return self.end.clone();
-        }
-        let behind = self.cursor.take().filter(|&(applied, _)| applied <= len);
-        let (applied, mut state) = behind.unwrap_or_else(|| (0, self.start.clone()));
-        for change in self.trace[applied..len].iter().filter_map(|event| event.change.as_ref()) {
-            state.apply(change);
-        }
-        self.cursor.insert((len, state)).1.clone()
+        Some(if entropy.chance(INSIDE_PROBE) { self.weighted(points, entropy) } else { last })
     }
 }

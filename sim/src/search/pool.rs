@@ -7,6 +7,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use super::determinism::SEEDS_REPEATED;
 use super::history::History;
 use super::plan::{SearchScope, TestPlan};
 use super::walk::{WalkOptions, WalkResult, walk};
@@ -17,6 +18,7 @@ use crate::choice::enumerator::Enumerator;
 /// How far the threads may run ahead of the results taken. It keeps memory flat.
 const WINDOW: u64 = 2048;
 
+/// The seeds that have been started, and their results until they are taken.
 #[derive(Debug, Default)]
 struct SeedQueue {
     /// The index of the next seed to start, and of the next result to take.
@@ -26,11 +28,12 @@ struct SeedQueue {
     closed: bool,
 }
 
+/// What all the threads of a pool share.
 #[derive(Debug)]
 struct PoolShared {
     plan: TestPlan,
     scope: SearchScope,
-    options: WalkOptions,
+    options: WalkOptions<'static>,
     queue: Mutex<SeedQueue>,
     /// Signals results worth waking up for.
     ready: Condvar,
@@ -43,7 +46,7 @@ impl PoolShared {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn work(&self, watch: &ThreadActivity, current: &AtomicU64) {
+    fn work(&self, activity: &ThreadActivity, current: &AtomicU64) {
         let mut queue = self.lock();
         loop {
             let ahead =
@@ -58,16 +61,18 @@ impl PoolShared {
             if self.scope.exhaustive {
                 choices = choices.enumerating(Enumerator::new(self.plan.rounds));
             }
+            let keeps_traces = index < SEEDS_REPEATED && !self.scope.exhaustive;
+            let options = WalkOptions { keeps_traces, ..self.options };
             let walked = WalkResult {
                 last: History::default(),
-                ..walk(&self.plan, choices, self.options, watch)
+                ..walk(&self.plan, choices, options, activity)
             };
             queue = self.lock();
             if walked.stop.is_some() || queue.results.len() as u64 == WINDOW / 2 {
                 self.ready.notify_one();
             }
             if current.load(Ordering::Relaxed) != index {
-                // It was given up for hung, and another thread has its place.
+                // The watchdog took it for hung, and has started another thread in its place.
                 return;
             }
             queue.results.insert(index, walked);
@@ -76,6 +81,7 @@ impl PoolShared {
     }
 }
 
+/// One thread of a pool.
 #[derive(Debug)]
 struct Worker {
     watchdog: Watchdog,
@@ -84,20 +90,25 @@ struct Worker {
     thread: JoinHandle<()>,
 }
 
+/// The threads that run the seeds of one search.
 #[derive(Debug)]
 pub(super) struct SeedPool {
     shared: Arc<PoolShared>,
     workers: Vec<Worker>,
-    looked: Instant,
+    checked: Instant,
 }
 
 impl SeedPool {
-    pub(super) fn start(plan: &TestPlan, scope: &SearchScope, options: WalkOptions) -> Self {
+    pub(super) fn start(
+        plan: &TestPlan,
+        scope: &SearchScope,
+        options: WalkOptions<'static>,
+    ) -> Self {
         let (plan, queue) = (plan.clone(), Mutex::default());
         let (ready, room) = (Condvar::new(), Condvar::new());
         let shared =
             Arc::new(PoolShared { plan, scope: scope.clone(), options, queue, ready, room });
-        let mut pool = Self { shared, workers: Vec::new(), looked: Instant::now() };
+        let mut pool = Self { shared, workers: Vec::new(), checked: Instant::now() };
         let planned = scope.planned().and_then(|seeds| usize::try_from(seeds).ok());
         for _ in 0..scope.jobs().min(planned.unwrap_or(usize::MAX)) {
             pool.workers.push(pool.start_worker());
@@ -107,25 +118,26 @@ impl SeedPool {
 
     fn start_worker(&self) -> Worker {
         let (watchdog, current) = (Watchdog::default(), Arc::new(AtomicU64::new(0)));
-        let (shared, watch, own) = (self.shared.clone(), watchdog.watch.clone(), current.clone());
-        Worker { watchdog, current, thread: spawn(move || shared.work(&watch, &own)) }
+        let (shared, activity, own) =
+            (self.shared.clone(), watchdog.activity.clone(), current.clone());
+        Worker { watchdog, current, thread: spawn(move || shared.work(&activity, &own)) }
     }
 
     /// How many processes the threads have run.
     pub(super) fn processes_started(&self) -> u64 {
-        self.workers.iter().map(|worker| worker.watchdog.watch.processes_started()).sum()
+        self.workers.iter().map(|worker| worker.watchdog.activity.processes_started()).sum()
     }
 
     /// Starts no more seeds, and asks those under way to stop.
     pub(super) fn close(&self) {
         self.shared.lock().closed = true;
         self.shared.room.notify_all();
-        self.workers.iter().for_each(|it| it.watchdog.watch.halt.store(true, Ordering::Relaxed));
+        self.workers.iter().for_each(|it| it.watchdog.activity.halt.store(true, Ordering::Relaxed));
     }
 
     /// The next results, after a short wait if there are none. `None` when no more will come.
     pub(super) fn take(&mut self) -> Option<Vec<WalkResult>> {
-        self.look();
+        self.check_for_hang();
         let mut queue = self.shared.lock();
         let over = |queue: &SeedQueue| {
             let all_started = queue.closed || self.shared.scope.seed(queue.started).is_none();
@@ -152,11 +164,11 @@ impl SeedPool {
     }
 
     /// Replaces each thread that has hung, and reports its seed.
-    fn look(&mut self) {
-        if self.looked.elapsed() < TICK {
+    fn check_for_hang(&mut self) {
+        if self.checked.elapsed() < TICK {
             return;
         }
-        self.looked = Instant::now();
+        self.checked = Instant::now();
         for slot in (0..self.workers.len()).rev() {
             let worker = &mut self.workers[slot];
             if worker.thread.is_finished() {
@@ -169,9 +181,9 @@ impl SeedPool {
             let mut queue = self.shared.lock();
             let index = worker.current.load(Ordering::Relaxed);
             let seed = self.shared.scope.seed(index).unwrap_or_default();
-            if let Some(failure) = worker.watchdog.look(seed, self.shared.plan.timeout) {
+            if let Some(failure) = worker.watchdog.check_for_hang(seed, self.shared.plan.timeout) {
                 worker.current.store(u64::MAX, Ordering::Relaxed);
-                worker.watchdog.watch.halt.store(true, Ordering::Relaxed);
+                worker.watchdog.activity.halt.store(true, Ordering::Relaxed);
                 queue.results.insert(index, WalkResult::hung(Box::new(failure)));
                 drop(queue);
                 self.workers[slot] = self.start_worker();

@@ -100,7 +100,7 @@ impl Replay {
 
     pub(crate) fn run(&self, plan: &TestPlan) -> ReplayResult {
         let (own, choices) = (plan.clone(), Choices::scripted(Arc::new(self.script.clone())));
-        let work = move |watch: &_| walk(&own, choices, WalkOptions::default(), watch);
+        let work = move |activity: &_| walk(&own, choices, WalkOptions::default(), activity);
         let walked = run_watched(self.seed(), plan.timeout, work).unwrap_or_else(WalkResult::hung);
         let failed = matches!(walked.stop, Some(WalkStop::Failed(_)));
         let diverged = !failed && walked.last.fingerprint(self.calls.events) != self.calls;

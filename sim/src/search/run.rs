@@ -1,23 +1,28 @@
-//! A whole search: the control run, the seeds, and the report.
+//! A whole search: the control runs, the seeds, and the report.
 
 use std::ops::ControlFlow;
+use std::path::PathBuf;
 use std::time::Instant;
 
+use super::bugs::KnownBugs;
 use super::counts::SearchCounts;
-use super::diagnose::ShrunkFailure;
-use super::history::Failure;
+use super::determinism::{Traces, compare};
+use super::diagnose::Diagnosis;
 use super::plan::{SearchScope, TestPlan};
 use super::pool::SeedPool;
 use super::replay::{Replay, ReplayResult};
 use super::walk::{WalkOptions, WalkResult, WalkStop, walk};
+use super::warnings::weaknesses;
 use super::watchdog::{ThreadActivity, run_watched};
 use crate::choice::choices::Choices;
 use crate::choice::seed::Seed;
 use crate::disk::faults::kinds::Faults;
 use crate::oracle::reached::UNVOUCHED_LOSS;
-use crate::report::outcome::{Coverage, Report, Search, Verdict};
+use crate::report::outcome::{Coverage, Digest, Report, Search, Verdict, unmet_id_warning};
 use crate::report::violation::Violation;
 
+/// How many seeds are run with no fault before a search.
+const CONTROL_SEEDS: u64 = 3;
 /// A thread that hangs is lost for good, so a search that keeps going stops after this many.
 const HANGS_MAX: u32 = 4;
 /// A search that keeps going stops at this many distinct violations, to keep its memory flat.
@@ -37,33 +42,42 @@ pub struct Progress<'a> {
     pub violations: &'a [Violation],
 }
 
+/// Is told of a search's progress, and may stop it.
 pub(crate) type Observer<'a> = &'a mut dyn FnMut(Progress<'_>) -> ControlFlow<()>;
 
-/// Gathers the results of walks into a report.
+/// One search, which gathers the results of its walks into a report.
 pub(crate) struct SearchRun<'a> {
     plan: &'a TestPlan,
     scope: &'a SearchScope,
     began: Instant,
-    pub(super) counts: SearchCounts,
-    violations: Vec<Violation>,
+    pub(crate) counts: SearchCounts,
+    bugs: KnownBugs,
     /// Why there can be no pass.
     doubt: Option<String>,
     control_failed: bool,
     hangs: u32,
+    /// The traces of the first seeds, to compare with a second run of each.
+    first_runs: Vec<(Seed, Traces)>,
+    /// Where two runs of one seed differed.
+    nondeterminism: Option<String>,
+    /// The file that is being replayed.
+    replay_file: Option<PathBuf>,
 }
 
 impl<'a> SearchRun<'a> {
     pub(crate) fn new(plan: &'a TestPlan, scope: &'a SearchScope) -> Self {
-        let (began, counts, violations) = (Instant::now(), SearchCounts::default(), Vec::new());
         Self {
             plan,
             scope,
-            began,
-            counts,
-            violations,
+            began: Instant::now(),
+            counts: SearchCounts::default(),
+            bugs: KnownBugs::default(),
             doubt: None,
             control_failed: false,
             hangs: 0,
+            first_runs: Vec::new(),
+            nondeterminism: None,
+            replay_file: None,
         }
     }
 
@@ -72,17 +86,19 @@ impl<'a> SearchRun<'a> {
     pub(crate) fn control(&mut self) -> ControlFlow<()> {
         let plan = TestPlan { faults: Faults::NONE, images: 1, ..self.plan.clone() };
         let own = plan.clone();
-        let runs = move |watch: &ThreadActivity| {
+        let runs = move |activity: &ThreadActivity| {
             let options = WalkOptions { full: true, ..WalkOptions::default() };
-            (0..3).find_map(|seed| walk(&own, Choices::seeded(Seed(seed)), options, watch).stop)
+            let run = |seed| walk(&own, Choices::seeded(Seed(seed)), options, activity).stop;
+            (0..CONTROL_SEEDS).find_map(run)
         };
-        let stop = run_watched(Seed(0), plan.timeout, runs)
-            .unwrap_or_else(|hung| Some(WalkStop::Failed(hung)));
-        let cause = match stop {
+        let stop = run_watched(Seed(0), plan.timeout, runs);
+        let cause = match stop.unwrap_or_else(|hung| Some(WalkStop::Failed(hung))) {
             Some(WalkStop::Failed(failure)) => {
-                ShrunkFailure::new(&plan, *failure, self.scope.shrinks)
-                    .outline(&plan)
-                    .what_happened()
+                let mut diagnosis = Diagnosis::new(&plan, *failure);
+                if self.scope.shrinks {
+                    diagnosis.shrink(&plan);
+                }
+                diagnosis.outline(&plan).what_happened()
             }
             Some(WalkStop::Limit(limit)) => limit,
             Some(WalkStop::Halted) | None => return ControlFlow::Continue(()),
@@ -95,38 +111,21 @@ impl<'a> SearchRun<'a> {
         ControlFlow::Break(())
     }
 
-    /// Adds a violation, or counts it with an earlier one of the same cause.
-    fn add_failure(&mut self, failure: Failure) {
-        self.hangs += u32::from(failure.timed_out);
-        let case = ShrunkFailure::new(self.plan, failure, self.scope.shrinks);
-        let mut violation = case.outline(self.plan);
-        if self.scope.shrinks && !self.violations.iter().any(|it| it.has_cause_of(&violation)) {
-            violation = case.explained(self.plan);
-        }
-        if let Some(known) = self.violations.iter_mut().find(|it| it.has_cause_of(&violation)) {
-            known.occurrences += 1;
-            return;
-        }
-        if let Some(dir) = &self.scope.save_to {
-            violation.save(dir);
-        }
-        self.violations.push(violation);
-    }
-
+    /// Takes the result of one walk, and tells whether the search goes on.
     pub(crate) fn add(&mut self, walked: WalkResult) -> ControlFlow<()> {
+        let WalkResult { counts, mut failures, stop, traces, .. } = walked;
         // A sampled seed that was cut short is left out: a report covers whole seeds.
-        if matches!(walked.stop, Some(WalkStop::Halted)) && !self.scope.exhaustive {
+        if matches!(stop, Some(WalkStop::Halted)) && !self.scope.exhaustive {
             return ControlFlow::Break(());
         }
-        self.counts.add(walked.counts);
-        match walked.stop {
-            None => return ControlFlow::Continue(()),
+        if let Some(seed) = self.scope.seed(self.counts.seeds).filter(|_| !traces.is_empty()) {
+            self.first_runs.push((seed, traces));
+        }
+        self.counts.add(counts);
+        match stop {
             Some(WalkStop::Failed(failure)) => {
-                self.add_failure(*failure);
-                let room = self.hangs < HANGS_MAX && self.violations.len() < VIOLATIONS_MAX;
-                if self.scope.keep_going && room {
-                    return ControlFlow::Continue(());
-                }
+                self.hangs += u32::from(failure.timed_out);
+                failures.push(*failure);
             }
             Some(WalkStop::Limit(limit)) => self.doubt = Some(limit),
             Some(WalkStop::Halted) => {
@@ -134,8 +133,17 @@ impl<'a> SearchRun<'a> {
                 let reason = format!("the exhaustive search stopped after {states} crash states");
                 self.doubt.get_or_insert(reason);
             }
+            None => {}
         }
-        ControlFlow::Break(())
+        self.bugs.add(self.plan, self.scope, failures);
+        if self.hangs >= HANGS_MAX {
+            self.doubt.get_or_insert(format!("the search stopped after {HANGS_MAX} hangs"));
+        }
+        let violations_max = if self.scope.keep_going { VIOLATIONS_MAX } else { 1 };
+        if self.doubt.is_some() || self.bugs.violations().len() >= violations_max {
+            return ControlFlow::Break(());
+        }
+        ControlFlow::Continue(())
     }
 
     /// Searches every seed of the scope.
@@ -144,39 +152,51 @@ impl<'a> SearchRun<'a> {
             return;
         }
         let scope = self.scope;
-        let states_max = scope.exhaustive.then_some(scope.states_max);
+        if scope.exhaustive {
+            // It would take too long to repeat, so a sample of its first seed stands in for it.
+            self.first_runs.extend(self.traces_of(scope.first).map(|it| (scope.first, it)));
+            self.check_determinism();
+        }
         let options = WalkOptions {
             full: scope.exhaustive,
-            states_max,
+            states_max: scope.exhaustive.then_some(scope.states_max),
             counts_syncs,
+            outlasts_failures: scope.outlasts_failures(),
             ..WalkOptions::default()
         };
-        let mut pool = SeedPool::start(self.plan, scope, options);
-        let mut interrupted = false;
-        'seeds: while let Some(results) = pool.take() {
-            for walked in results {
-                let failed = walked.stop.is_some();
-                if self.add(walked).is_break() {
-                    break 'seeds;
-                }
-                // Diagnosing takes a while, and the next in line may need it too.
-                if failed && self.must_stop(&pool, observer, &mut interrupted) {
-                    break 'seeds;
-                }
-            }
-            if self.must_stop(&pool, observer, &mut interrupted) {
-                pool.close();
-                if interrupted && !scope.exhaustive {
-                    break;
-                }
-            }
-        }
+        let interrupted = self.run_seeds(SeedPool::start(self.plan, scope, options), observer);
         let (seeds, planned) = (self.counts.seeds, scope.planned());
         if interrupted && Some(seeds) != planned {
             self.doubt.get_or_insert(format!("interrupted after {seeds} seeds"));
         } else if scope.exhaustive && planned.is_some_and(|planned| seeds < planned) {
             self.doubt.get_or_insert(format!("the exhaustive search stopped after {seeds} seeds"));
         }
+        if self.doubt.is_none() && self.bugs.violations().is_empty() {
+            self.check_determinism();
+        }
+    }
+
+    /// Takes the results of `pool` until the search is over. True if the observer ended it.
+    fn run_seeds(&mut self, mut pool: SeedPool, observer: Observer<'_>) -> bool {
+        let mut interrupted = false;
+        while let Some(results) = pool.take() {
+            for walked in results {
+                let failed = walked.stop.is_some() || !walked.failures.is_empty();
+                // Diagnosing takes a while, and the next result in line may need it too.
+                if self.add(walked).is_break()
+                    || (failed && self.must_stop(&pool, observer, &mut interrupted))
+                {
+                    return interrupted;
+                }
+            }
+            if self.must_stop(&pool, observer, &mut interrupted) {
+                pool.close();
+                if interrupted && !self.scope.exhaustive {
+                    break;
+                }
+            }
+        }
+        interrupted
     }
 
     fn must_stop(&self, pool: &SeedPool, observer: Observer<'_>, interrupted: &mut bool) -> bool {
@@ -185,24 +205,39 @@ impl<'a> SearchRun<'a> {
             seeds: self.counts.seeds,
             seeds_planned: self.scope.planned(),
             crash_states: self.counts.crash_states.max(under_way),
-            violations: &self.violations,
+            violations: self.bugs.violations(),
         };
         *interrupted |= observer(progress).is_break();
         *interrupted || self.scope.time.is_some_and(|time| self.began.elapsed() >= time)
+    }
+
+    /// The traces of one more run of `seed`, unless it hangs.
+    fn traces_of(&self, seed: Seed) -> Option<Traces> {
+        let outlasts_failures = self.scope.outlasts_failures();
+        let options = WalkOptions { outlasts_failures, keeps_traces: true, ..Default::default() };
+        let plan = self.plan.clone();
+        let run = move |activity: &_| walk(&plan, Choices::seeded(seed), options, activity).traces;
+        run_watched(seed, self.plan.timeout, run).ok()
+    }
+
+    /// Runs the first seeds again, and notes the first place at which one of them differs.
+    fn check_determinism(&mut self) {
+        for (seed, first) in std::mem::take(&mut self.first_runs) {
+            if self.nondeterminism.is_none() {
+                self.nondeterminism =
+                    self.traces_of(seed).and_then(|it| compare(seed, &first, &it));
+            }
+        }
     }
 
     /// Runs one replay file, and tells whether it diverged.
     pub(crate) fn replay(&mut self, replay: &Replay) -> bool {
         let ReplayResult { walked, diverged } = replay.run(self.plan);
         self.counts.add(walked.counts);
+        self.replay_file.clone_from(&replay.path);
         match walked.stop {
             Some(WalkStop::Failed(failure)) => {
-                let mut violation =
-                    ShrunkFailure::new(self.plan, *failure, false).explained(self.plan);
-                if let Some(path) = &replay.path {
-                    violation.set_file(path.clone());
-                }
-                self.violations.push(violation);
+                self.bugs.add_replayed(self.plan, self.scope, *failure);
             }
             Some(WalkStop::Limit(limit)) => self.doubt = Some(limit),
             _ if diverged => {
@@ -218,17 +253,19 @@ impl<'a> SearchRun<'a> {
     /// Runs the one history that a fuzzer's bytes decide, on this thread: a fuzzer has its own
     /// time limit, and wants no thread started for each input.
     pub(crate) fn fuzz(&mut self, bytes: &[u8]) {
-        let _ = self.add(walk(
-            self.plan,
-            Choices::fuzzed(bytes),
-            WalkOptions::default(),
-            &ThreadActivity::default(),
-        ));
+        let (choices, activity) = (Choices::fuzzed(bytes), ThreadActivity::default());
+        let _ = self.add(walk(self.plan, choices, WalkOptions::default(), &activity));
     }
 
     pub(crate) fn report(self) -> Report {
-        let Self { plan, scope, mut counts, violations, mut doubt, .. } = self;
-        let complete = doubt.is_none() && violations.is_empty();
+        let Self { plan, scope, mut counts, bugs, mut doubt, .. } = self;
+        let mut violations: Vec<_> = bugs.reported().collect();
+        if let Some(path) = self.replay_file {
+            for violation in &mut violations {
+                violation.set_file(path.clone());
+            }
+        }
+        let ran_to_end = doubt.is_none() && (violations.is_empty() || scope.keep_going);
         if counts.crash_states == 0 {
             doubt.get_or_insert("no crash state was checked".to_owned());
         } else if counts.changes == 0 {
@@ -240,9 +277,12 @@ impl<'a> SearchRun<'a> {
             Some(reason) => (Verdict::Inconclusive, Some(reason)),
             None => (Verdict::Pass, None),
         };
-        let acks = counts.ack_warning().map(|it| format!("{it}{}", plan.program.ack_hint()));
-        let warnings = acks.into_iter().chain(counts.fault_warning(plan.faults).map(str::to_owned));
-        let warnings = warnings.filter(|_| verdict == Verdict::Pass).collect();
+        let accepted = bugs.times_met(&scope.accepted);
+        let mut warnings =
+            if verdict == Verdict::Pass { weaknesses(plan, &counts) } else { Vec::new() };
+        warnings.extend(self.nondeterminism);
+        let unmet = accepted.iter().filter(|&(_, &times)| times == 0 && ran_to_end);
+        warnings.extend(unmet.map(|(id, _)| unmet_id_warning(id)));
         let reductions = counts.reductions.iter().map(|it| it.describe().to_owned()).collect();
         let search = Search {
             subject: plan.name.clone(),
@@ -255,9 +295,11 @@ impl<'a> SearchRun<'a> {
             shard: scope.shard,
             seeds: counts.seeds,
             crash_states: counts.crash_states,
+            coverage: counts.coverage.totals(),
             waived: plan.program.waived(),
-            exhaustive: scope.exhaustive.then_some(Coverage { complete, reductions }),
+            exhaustive: scope.exhaustive.then_some(Coverage { complete: ran_to_end, reductions }),
         };
+        let unvouched_losses = counts.marks.remove(UNVOUCHED_LOSS).unwrap_or(0);
         Report {
             version: Report::VERSION,
             verdict,
@@ -266,20 +308,13 @@ impl<'a> SearchRun<'a> {
             warnings,
             seeds: counts.seeds,
             crash_states: counts.crash_states,
-            faults: plan
-                .faults
-                .iter()
-                .map(|fault| (fault, counts.faults[fault as usize]))
-                .collect(),
-            unvouched_losses: counts.marks.remove(UNVOUCHED_LOSS).unwrap_or(0),
-            reached: counts
-                .marks
-                .into_iter()
-                .map(|(mark, count)| (mark.to_owned(), count))
-                .collect(),
+            faults: plan.faults.iter().map(|it| (it, counts.faults[it as usize])).collect(),
+            unvouched_losses,
+            reached: counts.marks.into_iter().map(|(mark, it)| (mark.to_owned(), it)).collect(),
             violations,
+            accepted,
             seconds: self.began.elapsed().as_secs_f64(),
-            digest: crate::report::outcome::Digest(counts.digest),
+            digest: Digest(counts.digest),
             searches: vec![search],
         }
     }

@@ -15,8 +15,8 @@ use crate::choice::seed::Seed;
 use crate::disk::calls::vfs::SharedMachine;
 use crate::oracle::invariant::{BrokenInvariant, Invariant};
 
-/// How often a watched thread is looked at. Time is counted in looks, so that a machine which was
-/// suspended accuses nobody.
+/// How often a watched thread is looked at. Time is counted in these ticks, so that code is not
+/// taken for hung just because the machine was suspended.
 pub(crate) const TICK: Duration = Duration::from_millis(25);
 
 /// What one thread is running, for another to see.
@@ -44,21 +44,21 @@ impl ThreadActivity {
     }
 }
 
-/// The watcher's memory of one [`ThreadActivity`].
+/// Watches one thread, and remembers how long it has made no progress.
 #[derive(Debug, Default)]
 pub(crate) struct Watchdog {
-    pub(crate) watch: Arc<ThreadActivity>,
+    pub(crate) activity: Arc<ThreadActivity>,
     progress: (u64, Option<Position>),
     stalled: Duration,
 }
 
 impl Watchdog {
     /// Looks once, a [`TICK`] after the last time. Gives the failure if the thread has hung.
-    pub(crate) fn look(&mut self, seed: Seed, timeout: Duration) -> Option<Failure> {
-        let (machine, past) = self.watch.current()?;
+    pub(crate) fn check_for_hang(&mut self, seed: Seed, timeout: Duration) -> Option<Failure> {
+        let (machine, past) = self.activity.current()?;
         let machine = machine.try_lock();
         let progress =
-            (self.watch.processes_started(), machine.as_ref().map(|machine| machine.position()));
+            (self.activity.processes_started(), machine.as_ref().map(|machine| machine.position()));
         let same = std::mem::replace(&mut self.progress, progress) == progress;
         self.stalled = if same { self.stalled + TICK } else { Duration::ZERO };
         if self.stalled < timeout {
@@ -88,8 +88,8 @@ pub(crate) fn run_watched<T: Send + 'static>(
     work: impl FnOnce(&ThreadActivity) -> T + Send + 'static,
 ) -> Result<T, Box<Failure>> {
     let mut watchdog = Watchdog::default();
-    let (watch, (sender, receiver)) = (watchdog.watch.clone(), mpsc::channel());
-    let thread = spawn(move || drop(sender.send(work(&watch))));
+    let (activity, (sender, receiver)) = (watchdog.activity.clone(), mpsc::channel());
+    let thread = spawn(move || drop(sender.send(work(&activity))));
     loop {
         match receiver.recv_timeout(TICK) {
             Ok(result) => return Ok(result),
@@ -98,8 +98,8 @@ pub(crate) fn run_watched<T: Send + 'static>(
                 std::panic::resume_unwind(thread.join().expect_err("it ended with no result"));
             }
         }
-        if let Some(failure) = watchdog.look(seed, timeout) {
-            watchdog.watch.halt.store(true, Ordering::Relaxed);
+        if let Some(failure) = watchdog.check_for_hang(seed, timeout) {
+            watchdog.activity.halt.store(true, Ordering::Relaxed);
             return Err(Box::new(failure));
         }
     }

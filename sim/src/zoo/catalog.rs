@@ -15,11 +15,11 @@ use crate::disk::faults::kinds::{Fault, Faults};
 /// One kind of crash bug.
 #[derive(Clone, Copy, Debug)]
 pub struct Specimen {
-    bug: Bug,
+    pub(super) bug: Bug,
     name: &'static str,
     mistake: &'static str,
     needs: Faults,
-    build: fn(Variant) -> CrashTest,
+    pub(super) build: fn(Variant) -> CrashTest,
 }
 
 macro_rules! specimens {

@@ -23,7 +23,7 @@ const ROTATE_AND_ADD: Checksum = |seed, header, payload| {
 };
 
 #[derive(Clone, Debug)]
-pub(super) struct FlatLog(Variant);
+pub(super) struct FlatLog(pub(super) Variant);
 
 #[derive(Debug)]
 pub(super) enum Op {

@@ -11,7 +11,7 @@ use crate::oracle::subject::{Ack, Result, Subject};
 const PAGE: u64 = 512;
 
 #[derive(Clone, Debug)]
-pub(super) struct GrowingFile(Variant);
+pub(super) struct GrowingFile(pub(super) Variant);
 
 impl GrowingFile {
     pub(super) fn test(variant: Variant) -> CrashTest {

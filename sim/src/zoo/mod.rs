@@ -24,6 +24,8 @@ mod frame;
 mod group_commit;
 mod growing_file;
 mod page_store;
+#[cfg(test)]
+mod rare_paths;
 mod replaced_file;
 mod score;
 mod segmented_log;

@@ -19,7 +19,7 @@ const CHECKPOINT_ONE_IN: u64 = 4;
 const PAGE_ONLY: Checksum = |seed, _, page| crc32c::crc32c_append(seed, page);
 
 #[derive(Clone, Debug)]
-pub(super) struct PageStore(Variant);
+pub(super) struct PageStore(pub(super) Variant);
 
 /// The contents of every page.
 #[derive(Clone, Debug, PartialEq)]

@@ -12,7 +12,7 @@ use crate::oracle::subject::{Ack, Result, Subject};
 const VALUE_LENGTHS: [usize; 2] = [100, 5000];
 
 #[derive(Clone, Debug)]
-pub(super) struct ReplacedFile(Variant);
+pub(super) struct ReplacedFile(pub(super) Variant);
 
 impl ReplacedFile {
     pub(super) fn test(variant: Variant) -> CrashTest {

@@ -66,8 +66,12 @@ fn segment(number: u32) -> String {
 }
 
 impl SegmentedLog {
+    pub(super) fn new(variant: Variant) -> Self {
+        Self { variant, per_segment: 1 }
+    }
+
     pub(super) fn test(variant: Variant) -> CrashTest {
-        CrashTest::subject(Self { variant, per_segment: 1 })
+        CrashTest::subject(Self::new(variant))
     }
 
     fn append(&self, store: &mut Store, value: &Value) -> Result {

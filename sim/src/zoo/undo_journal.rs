@@ -12,7 +12,7 @@ use crate::oracle::subject::{Ack, Result, Subject};
 const VALUE_LENGTHS: [usize; 2] = [100, 1500];
 
 #[derive(Clone, Debug)]
-pub(super) struct UndoJournal(Variant);
+pub(super) struct UndoJournal(pub(super) Variant);
 
 impl UndoJournal {
     pub(super) fn test(variant: Variant) -> CrashTest {

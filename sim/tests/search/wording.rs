@@ -11,7 +11,8 @@ use crate::fixtures::{SOUND, save, saving, source_line, violation};
 #[test]
 fn a_pass_warns_of_acknowledgements_that_are_missing_or_all_come_last() {
     let warnings = |workload: fn(&Run<u8>) -> std::io::Result<()>| {
-        let report = CrashTest::new(move |run| Ok(workload(run)?), |_| Ok(())).seeds(5).run();
+        let test = CrashTest::new(move |run| Ok(workload(run)?), |_| Ok(()));
+        let report = test.rounds(2).seeds(50).run();
         report.assert();
         let text = report.to_string();
         assert!(report.warnings.iter().all(|it| text.contains(&format!("warning: {it}"))));
@@ -28,11 +29,12 @@ fn a_pass_warns_of_acknowledgements_that_are_missing_or_all_come_last() {
 
 #[test]
 fn a_pass_warns_of_faults_that_could_not_have_shown_a_missing_sync() {
-    let warnings = |faults: Faults| saving("db", SOUND).faults(faults).run().warnings.concat();
+    let warnings =
+        |faults: Faults| saving("db", SOUND).rounds(2).faults(faults).run().warnings.concat();
     assert!(warnings(Fault::Eio.into()).starts_with("no crash is among the faults"));
     assert_eq!(warnings(Faults::CRASHES | Fault::Eio), "");
     let creates = |run: &Run<()>| Ok(run.fs().create("db").map(|_| run.ack(()))?);
-    let report = CrashTest::new(creates, |_| Ok(())).faults(Fault::Tear).run();
+    let report = CrashTest::new(creates, |_| Ok(())).faults(Fault::Tear).rounds(2).run();
     assert_eq!(report.warnings, ["no fault struck"]);
 }
 

@@ -49,6 +49,8 @@ pub(crate) enum SyncOverride {
     SkipSync(CallSite),
     /// Each call of this kind at this site is followed by a sync of what it touched.
     SyncAfter(CallSite, Call),
+    /// Each such call, even one that fails, is followed by a sync of this file or directory.
+    SyncPathAfter(CallSite, Call, Arc<Path>),
 }
 
 /// A limit of the simulator that the process ran into.
@@ -240,22 +242,36 @@ impl Machine {
     /// position, so that later calls keep their positions and thus their saved decisions.
     fn added_sync(&self, event: &Event) -> Option<Event> {
         let EventKind::Call(call) = event.what else { return None };
-        if event.error.is_some()
-            || !self.sync_overrides.contains(&SyncOverride::SyncAfter(event.site.clone(), call))
-        {
-            return None;
-        }
-        let (call, ino) = match &event.change {
+        let (ino, path) = self.sync_overrides.iter().find_map(|added| match added {
+            SyncOverride::SyncAfter(site, after) if (site, *after) == (&event.site, call) => {
+                Some((self.touched_by(event)?, event.path.clone()))
+            }
+            SyncOverride::SyncPathAfter(site, after, path)
+                if (site, *after) == (&event.site, call) =>
+            {
+                Some((self.state.find(path).ok()?, Some(path.clone())))
+            }
+            _ => None,
+        })?;
+        let call = if self.state.node(ino).is_dir() { Call::SyncDir } else { Call::Sync };
+        let sync = self.event(CallSite::None, EventKind::Call(call), path);
+        Some(Event { change: Some(DiskChange::Sync(ino, self.position)), ..sync })
+    }
+
+    /// The file that a successful call changed or opened, or the directory in which it did.
+    fn touched_by(&self, event: &Event) -> Option<Ino> {
+        match &event.change {
+            _ if event.error.is_some() => None,
             Some(DiskChange::Create(_, Some(name)) | DiskChange::Name(name)) => {
                 // For a rename this is the old directory, whose sync also lands the new name.
-                (Call::SyncDir, name.entries().next()?.dir)
+                Some(name.entries().next()?.dir)
             }
-            Some(DiskChange::Edit(ino, _) | DiskChange::Reserve(ino, ..)) => (Call::Sync, *ino),
-            None if call == Call::Open => (Call::Sync, self.handles.last_key_value()?.1.ino),
-            _ => return None,
-        };
-        let sync = self.event(CallSite::None, EventKind::Call(call), event.path.clone());
-        Some(Event { change: Some(DiskChange::Sync(ino, self.position)), ..sync })
+            Some(DiskChange::Edit(ino, _) | DiskChange::Reserve(ino, ..)) => Some(*ino),
+            None if event.what == EventKind::Call(Call::Open) => {
+                Some(self.handles.last_key_value()?.1.ino)
+            }
+            _ => None,
+        }
     }
 
     /// Counts `bytes` of memory against the write limit.

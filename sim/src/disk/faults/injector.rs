@@ -1,4 +1,8 @@
 //! Decides which calls a fault strikes.
+//!
+//! Every call that a fault could strike is a decision. A seed answers those with a countdown for
+//! each kind of fault, and the search can also aim a fault at one call. A test written by hand
+//! places its faults with an [`Injection`] instead.
 
 use std::path::Path;
 
@@ -6,56 +10,133 @@ use super::call_fault::CallFault;
 use super::injection::Injection;
 use super::kinds::{Fault, Faults};
 use crate::choice::choices::Choices;
-use crate::choice::entropy::Entropy;
+use crate::choice::entropy::{Entropy, Odds};
 use crate::choice::key::{DecisionKind, Position};
 use crate::disk::call::Call;
 
+/// A countdown that does not run out.
 const NEVER: u32 = u32::MAX;
+/// Most countdowns are below 2 to the power of a number up to this.
+const SHORT_WAIT_BITS: u64 = 6;
+/// How often one is long instead, and the same limit for that.
+const LONG_WAIT: Odds = Odds::new(1, 6);
+const LONG_WAIT_BITS: u64 = 18;
+/// How often a disk that was full when one process ended still is when the next starts.
+const STILL_FULL: Odds = Odds::new(1, 2);
+
+// The answers to a decision about a call. Replay files store them.
+const HEALTHY: u64 = 0;
+const FAILS_ONCE: u64 = 1;
+const FAILS_LASTINGLY: u64 = 2;
+
+/// When a fault strikes again, after it has struck.
+#[derive(Clone, Copy, Debug)]
+enum Recurrence {
+    Never,
+    Later,
+    AtOnce,
+}
+
+/// A call, and a fault that can strike it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct FaultTarget {
+    pub(crate) position: Position,
+    pub(crate) fault: Fault,
+}
 
 /// Which faults may strike a process's calls, and which are still in force.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct FaultInjector {
     enabled: Faults,
-    /// For the sampler: by kind of fault, how many more calls it lets pass.
+    /// By kind of fault, how many more calls a seed lets pass.
     countdown: [u32; Fault::ALL.len()],
+    /// A call that a seed strikes whatever the countdown says.
+    target: Option<FaultTarget>,
+    /// The calls that a seed has let pass.
+    candidates: Vec<FaultTarget>,
     /// Kinds of call that fail until the process ends.
-    broken: Vec<Call>,
+    failing: Vec<Call>,
     full: bool,
-    /// A write that stopped part-way reports its count. The next one reports why.
+    /// A write that stopped part-way reports its count. The next one reports this fault.
     pub(crate) owed: Option<Fault>,
     pub(crate) injections: Vec<Injection>,
 }
 
-/// A wait that suits a process of any length: short ones often, long ones sometimes.
+/// A countdown that suits a process of any length: short ones often, long ones sometimes.
 fn wait(entropy: &mut Entropy) -> u32 {
-    let bits = if entropy.odds(1, 6) { entropy.below(18) } else { 1 + entropy.below(6) };
+    let bits = if entropy.chance(LONG_WAIT) {
+        entropy.below(LONG_WAIT_BITS)
+    } else {
+        1 + entropy.below(SHORT_WAIT_BITS)
+    };
     u32::try_from(entropy.below(1 << bits)).unwrap_or(NEVER)
+}
+
+/// The countdown to the next time that `fault` strikes, after it has struck.
+fn wait_again(fault: Fault, entropy: &mut Entropy) -> u32 {
+    use Recurrence::{AtOnce, Later, Never};
+    // These let a call succeed, so a process lives to meet them again. They must leave one call
+    // healthy in between, or a loop that retries would never end.
+    let harmless = matches!(fault, Fault::Short | Fault::Lie);
+    match entropy.one_of(&[Never, if harmless { Later } else { Never }, Later, AtOnce]) {
+        Never => NEVER,
+        Later => wait(entropy),
+        AtOnce => harmless.into(),
+    }
+}
+
+/// The decision whether `fault` strikes a call, and its worst answer. `None` if it strikes none.
+const fn decision(fault: Fault) -> Option<(DecisionKind, u64)> {
+    Some(match fault {
+        Fault::Eio => (DecisionKind::Eio, FAILS_LASTINGLY),
+        Fault::Enospc => (DecisionKind::Enospc, FAILS_LASTINGLY),
+        Fault::Fsync => (DecisionKind::Fsync, FAILS_ONCE),
+        Fault::Short => (DecisionKind::Short, FAILS_ONCE),
+        Fault::Flip => (DecisionKind::ReadFlip, FAILS_ONCE),
+        Fault::Misdirect => (DecisionKind::Misdirect, FAILS_ONCE),
+        Fault::Lie => (DecisionKind::Lie, FAILS_ONCE),
+        _ => return None,
+    })
 }
 
 impl FaultInjector {
     pub(crate) const NONE: Self = Self {
         enabled: Faults::NONE,
         countdown: [NEVER; Fault::ALL.len()],
-        broken: Vec::new(),
+        target: None,
+        candidates: Vec::new(),
+        failing: Vec::new(),
         full: false,
         owed: None,
         injections: Vec::new(),
     };
 
-    /// Lets `enabled` strike. `was_full` says that the disk was full when the last process ended.
-    pub(crate) fn new(enabled: Faults, was_full: bool, entropy: &mut Entropy) -> Self {
-        let enabled = enabled - Faults::POWER - Fault::Kill;
+    /// Lets `faults` strike. `was_full` says that the disk was full when the last process ended.
+    pub(crate) fn new(faults: Faults, was_full: bool, entropy: &mut Entropy) -> Self {
+        let enabled: Faults = faults.iter().filter(|&fault| decision(fault).is_some()).collect();
         let mut countdown = [NEVER; Fault::ALL.len()];
-        // An engine that stops at its first error must still get some work done.
+        // An engine that stops at its first error must still get some work done, so the more kinds
+        // of error are on, the less often each has a countdown at all.
         let rivals = (enabled & (Faults::ERRORS - Fault::Short)).iter().count() as u64;
         for fault in enabled.iter() {
-            if fault == Fault::Enospc && was_full && entropy.odds(1, 2) {
+            let share = if fault == Fault::Flip { 1 } else { 2 };
+            if fault == Fault::Enospc && was_full && entropy.chance(STILL_FULL) {
                 countdown[fault as usize] = 0;
-            } else if entropy.odds(if fault == Fault::Flip { 1 } else { 2 }, 2 + rivals.max(1)) {
+            } else if entropy.odds(share, 2 + rivals.max(1)) {
                 countdown[fault as usize] = wait(entropy);
             }
         }
         Self { enabled, countdown, ..Self::NONE }
+    }
+
+    /// Makes a seed strike `target` as well.
+    pub(crate) fn aimed_at(self, target: FaultTarget) -> Self {
+        Self { target: Some(target), ..self }
+    }
+
+    /// The calls that a seed could have struck and did not, in order.
+    pub(crate) fn candidates(&self) -> &[FaultTarget] {
+        &self.candidates
     }
 
     /// False only if none of `faults` can strike.
@@ -82,22 +163,22 @@ impl FaultInjector {
             injected = injected.or(injection.offer(call, path, eligible));
         }
         injected.or_else(|| {
-            let fault = self
-                .in_force(call, eligible)
-                .or_else(|| self.draw(call, eligible, position, choices))?;
+            let in_force = self.in_force(call, eligible);
+            let fault = in_force.or_else(|| self.decide(call, eligible, position, choices))?;
             Some(CallFault { fault, aim: None })
         })
     }
 
+    /// The lasting fault that strikes `call`, if there is one.
     fn in_force(&self, call: Call, eligible: Faults) -> Option<Fault> {
-        if eligible.contains(Fault::Eio) && self.broken.contains(&call) {
+        if eligible.contains(Fault::Eio) && self.failing.contains(&call) {
             Some(Fault::Eio)
         } else {
             (eligible.contains(Fault::Enospc) && self.full).then_some(Fault::Enospc)
         }
     }
 
-    fn draw(
+    fn decide(
         &mut self,
         call: Call,
         eligible: Faults,
@@ -105,35 +186,22 @@ impl FaultInjector {
         choices: &mut Choices,
     ) -> Option<Fault> {
         for fault in (self.enabled & eligible).iter() {
-            let (kind, bound) = match fault {
-                Fault::Eio => (DecisionKind::Eio, 3),
-                Fault::Enospc => (DecisionKind::Enospc, 3),
-                Fault::Fsync => (DecisionKind::Fsync, 2),
-                Fault::Short => (DecisionKind::Short, 2),
-                Fault::Flip => (DecisionKind::ReadFlip, 2),
-                Fault::Misdirect => (DecisionKind::Misdirect, 2),
-                Fault::Lie => (DecisionKind::Lie, 2),
-                Fault::Kill | Fault::Drop | Fault::Tear | Fault::Shred => continue,
-            };
-            let countdown = &mut self.countdown[fault as usize];
-            let decision = choices.ask(position.key(kind), bound, |entropy| {
-                if *countdown > 0 {
+            let Some((kind, worst)) = decision(fault) else { continue };
+            let answer = choices.ask(position.key(kind), worst + 1, |entropy| {
+                let (here, countdown) =
+                    (FaultTarget { position, fault }, &mut self.countdown[fault as usize]);
+                if *countdown > 0 && self.target != Some(here) {
                     *countdown -= 1;
-                    return 0;
+                    self.candidates.push(here);
+                    return HEALTHY;
                 }
-                let often = matches!(fault, Fault::Short | Fault::Lie);
-                *countdown = match entropy.below(4) {
-                    3 => u32::from(often),
-                    2 => wait(entropy),
-                    1 if often => wait(entropy),
-                    _ => NEVER,
-                };
-                1 + entropy.below(bound - 1)
+                *countdown = wait_again(fault, entropy);
+                FAILS_ONCE + entropy.below(worst)
             });
-            match (fault, decision) {
-                (_, 0) => continue,
-                (Fault::Eio, 2) => self.broken.push(call),
-                (Fault::Enospc, 2) => self.full = true,
+            match (fault, answer) {
+                (_, HEALTHY) => continue,
+                (Fault::Eio, FAILS_LASTINGLY) => self.failing.push(call),
+                (Fault::Enospc, FAILS_LASTINGLY) => self.full = true,
                 (Fault::Flip, _) => self.enabled = self.enabled - Fault::Flip,
                 _ => {}
             }
