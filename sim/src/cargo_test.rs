@@ -90,13 +90,16 @@ impl CrashTest {
             self = self.seeds(seeds);
         }
         let asked = env::var_os("WRECKON_REPLAY").filter(|path| !path.is_empty());
-        let replayed = match asked {
-            Some(path) => self.replay_asked(&locate(Path::new(&path))),
-            None if seed.is_none() => self.replay_saved(&dir),
-            None => None,
-        };
-        let searched = replayed.is_none();
-        let mut report = replayed.unwrap_or_else(|| self.run());
+        let mut searched = false;
+        let mut report = self.searching(|test| {
+            let replayed = match asked {
+                Some(path) => test.replay_asked(&locate(Path::new(&path))),
+                None if seed.is_none() => test.replay_saved(&dir),
+                None => None,
+            };
+            searched = replayed.is_none();
+            replayed.unwrap_or_else(|| test.run())
+        });
         for violation in &mut report.violations {
             let env_setting = match &violation.replay {
                 Some(path) if !searched => {

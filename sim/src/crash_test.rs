@@ -11,6 +11,8 @@ use crate::choice::seed::Seed;
 use crate::disk::faults::kinds::Faults;
 use crate::disk::profile::Profile;
 use crate::disk::settings::DiskSettings;
+#[cfg(feature = "native")]
+use crate::native::{self, rerun::NativeCall, search::SearchOutcome};
 use crate::oracle::closures::{Aftermath, ClosureProgram, Run};
 use crate::oracle::driver::SubjectProgram;
 use crate::oracle::process::CLOSE_STEP;
@@ -67,6 +69,8 @@ pub struct CrashTest {
     /// Whether the user chose the name.
     pub(crate) named: bool,
     rounds: Option<u32>,
+    #[cfg(feature = "native")]
+    native: Option<NativeCall>,
 }
 
 impl CrashTest {
@@ -97,7 +101,14 @@ impl CrashTest {
             shrinks: true,
             save_to: None,
         };
-        Self { plan, scope, named: false, rounds: None }
+        Self {
+            plan,
+            scope,
+            named: false,
+            rounds: None,
+            #[cfg(feature = "native")]
+            native: None,
+        }
     }
 
     /// A test of two closures, under [`Faults::CRASHES`].
@@ -138,6 +149,38 @@ impl CrashTest {
     pub fn subject<S: Subject>(subject: S) -> Self {
         let path = std::any::type_name::<S>().split('<').next().unwrap_or_default();
         Self::of(path.rsplit("::").next().unwrap_or(path), Arc::new(SubjectProgram(subject)))
+    }
+
+    /// Runs the code under test as it is: on `std::fs`, with its own threads, clocks and libraries.
+    ///
+    /// Each process of a history is then a real one, whose current directory is the disk. The
+    /// [`Fs`](crate::vfs::Fs) that the test is handed is real files there too. Threads run one at a
+    /// time in an order that the seed decides, and time is simulated. All other settings work as
+    /// they do in process.
+    ///
+    /// ```no_run
+    /// use std::fs;
+    /// use wreckon_sim::CrashTest;
+    ///
+    /// CrashTest::new(
+    ///     |run| Ok(fs::write("config", "new").map(|()| run.ack(()))?),
+    ///     |after| Ok(assert!(after.acked().is_empty() || fs::read("config")? == b"new")),
+    /// )
+    /// .native()
+    /// .assert();
+    /// ```
+    ///
+    /// The test's binary is started a second time, and runs the test function again up to this
+    /// call. So call it on the thread of a `#[test]` or on the main thread, and let the code before
+    /// it do the same each time. Start threads and runtimes inside the workload or the store.
+    ///
+    /// It needs x86-64 Linux with glibc and its allocator, and the right to use ptrace. Without
+    /// them the verdict is inconclusive, and the reason says what to do.
+    #[cfg(feature = "native")]
+    #[track_caller]
+    pub fn native(mut self) -> Self {
+        self.native = Some(native::search::begin(&self.plan.program));
+        self
     }
 
     /// Names the test in reports and replay files.
@@ -299,6 +342,18 @@ impl CrashTest {
         (plan, scope)
     }
 
+    /// Calls `search` with this test or, if that is native, with one that supervises real processes.
+    #[cfg(feature = "native")]
+    pub(crate) fn searching<R: SearchOutcome>(&self, search: impl FnOnce(&Self) -> R) -> R {
+        let search = |plan| search(&Self { plan, native: None, ..self.clone() });
+        native::search::run(self.native.as_ref(), &self.plan, search)
+    }
+
+    #[cfg(not(feature = "native"))]
+    pub(crate) fn searching<R>(&self, search: impl FnOnce(&Self) -> R) -> R {
+        search(self)
+    }
+
     /// Makes a control run with no faults, and then searches until the first violation.
     pub fn run(&self) -> Report {
         self.run_with(|_| ControlFlow::Continue(()))
@@ -307,24 +362,28 @@ impl CrashTest {
     /// As [`run`](Self::run), telling `observer` of the progress many times a second. If it breaks,
     /// the search stops and is at best inconclusive.
     pub fn run_with(&self, mut observer: impl FnMut(Progress<'_>) -> ControlFlow<()>) -> Report {
-        let (plan, scope) = self.settled();
-        let mut search_run = SearchRun::new(&plan, &scope);
-        search_run.search(false, &mut observer);
-        search_run.report()
+        self.searching(|test| {
+            let (plan, scope) = test.settled();
+            let mut search_run = SearchRun::new(&plan, &scope);
+            search_run.search(false, &mut observer);
+            search_run.report()
+        })
     }
 
     /// Runs a saved failure, on the disk and under the faults that it was saved with. If it no
     /// longer fails because the code now makes other calls, the verdict is inconclusive and the
     /// reason starts with "diverged".
     pub fn replay(&self, replay: &Replay) -> Report {
-        let (mut plan, mut scope) = self.settled();
-        let DiskSettings { write_limit, call_limit, .. } = plan.disk;
-        plan.disk = DiskSettings { write_limit, call_limit, ..replay.disk };
-        (plan.faults, scope.first, scope.seeds) = (replay.faults, replay.seed(), Some(1));
-        (scope.exhaustive, scope.shard) = (false, Shard::WHOLE);
-        let mut search_run = SearchRun::new(&plan, &scope);
-        search_run.replay(replay);
-        search_run.report()
+        self.searching(|test| {
+            let (mut plan, mut scope) = test.settled();
+            let DiskSettings { write_limit, call_limit, .. } = plan.disk;
+            plan.disk = DiskSettings { write_limit, call_limit, ..replay.disk };
+            (plan.faults, scope.first, scope.seeds) = (replay.faults, replay.seed(), Some(1));
+            (scope.exhaustive, scope.shard) = (false, Shard::WHOLE);
+            let mut search_run = SearchRun::new(&plan, &scope);
+            search_run.replay(replay);
+            search_run.report()
+        })
     }
 
     /// Runs the one history that `bytes` decide. Any bytes will do, so a fuzzer or a property-test
@@ -343,11 +402,19 @@ impl CrashTest {
 
     /// As [`fuzz`](Self::fuzz), giving the report. Bytes that crash nothing are inconclusive.
     pub fn run_bytes(&self, bytes: &[u8]) -> Report {
-        let (plan, scope) = self.settled();
-        let scope = SearchScope { seeds: Some(1), exhaustive: false, ..scope };
-        let mut search_run = SearchRun::new(&plan, &scope);
-        search_run.fuzz(bytes);
-        search_run.report()
+        let search = |test: &Self| {
+            let (plan, scope) = test.settled();
+            let scope = SearchScope { seeds: Some(1), exhaustive: false, ..scope };
+            let mut search_run = SearchRun::new(&plan, &scope);
+            search_run.fuzz(bytes);
+            search_run.report()
+        };
+        // A fuzzer calls this without end, so in process it stays out of the journal of searches.
+        #[cfg(feature = "native")]
+        if self.native.is_some() {
+            return self.searching(search);
+        }
+        search(self)
     }
 
     /// Turns each sync call site in turn into a no-op, and searches again. A site whose loss
@@ -358,7 +425,9 @@ impl CrashTest {
 
     /// As [`audit`](Self::audit), telling `observer` of the progress of each search.
     pub fn audit_with(&self, mut observer: impl FnMut(Progress<'_>) -> ControlFlow<()>) -> Audit {
-        let (plan, scope) = self.settled();
-        crate::search::audit::audit(&plan, &scope, &mut observer)
+        self.searching(|test| {
+            let (plan, scope) = test.settled();
+            crate::search::audit::audit(&plan, &scope, &mut observer)
+        })
     }
 }

@@ -19,6 +19,8 @@ mod crash_test;
 pub mod disk;
 #[cfg(all(feature = "exec", target_os = "linux", target_arch = "x86_64"))]
 pub mod exec;
+#[cfg(feature = "native")]
+mod native;
 mod oracle;
 pub mod report;
 mod search;

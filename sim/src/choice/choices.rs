@@ -19,7 +19,11 @@ pub(crate) struct Choices {
     loses_everything: bool,
     /// The non-zero decisions of the current history, in the order in which they were made.
     made: Vec<(DecisionKey, u64)>,
+    relay: Option<DecisionRelay>,
 }
+
+/// Takes a decision, its bound and its sampled value to another process, which gives the answer.
+pub(crate) type DecisionRelay = fn(DecisionKey, u64, u64) -> u64;
 
 /// A script that answers the decisions of every layer up to and including `last_layer`.
 #[derive(Debug)]
@@ -60,6 +64,18 @@ impl BranchPoint {
 }
 
 impl Choices {
+    /// Samples from the seed `entropy`, and leaves the last word to `relay`.
+    #[allow(dead_code, reason = "only native tests need it")]
+    pub(crate) fn relayed(seed: Seed, entropy: u64, relay: DecisionRelay) -> Self {
+        Self { seed, entropy: Entropy::seeded(entropy), relay: Some(relay), ..Self::default() }
+    }
+
+    /// Whether a script answers for what the program does.
+    #[allow(dead_code, reason = "only native tests need it")]
+    pub(crate) fn follows_script(&self) -> bool {
+        self.script.is_some()
+    }
+
     pub(crate) fn seeded(seed: Seed) -> Self {
         Self { seed, entropy: Entropy::seeded(seed.0), ..Self::default() }
     }
@@ -173,6 +189,8 @@ impl Choices {
             script.get(key)
         } else if let Some(enumerator) = self.enumerator.as_mut().filter(|it| it.covers(key)) {
             enumerator.next_value(key, bound, representatives(), &self.made)
+        } else if let Some(relay) = self.relay {
+            relay(key, bound, sample(&mut self.entropy))
         } else {
             sample(&mut self.entropy)
         };

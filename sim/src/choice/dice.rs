@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::choices::Choices;
 use super::entropy::Entropy;
-use super::key::{DecisionKind, Position};
+use super::key::{DecisionKey, DecisionKind, Position};
 
 /// Random draws that replay and shrink. A failure is shrunk towards the first value of each range
 /// and the first item of each list, so put the simplest case first.
@@ -19,6 +19,12 @@ impl<'a> Dice<'a> {
     /// `drawn` counts the draws made at `position`.
     pub(crate) fn new(choices: &'a mut Choices, position: Position, drawn: &'a mut u64) -> Self {
         Self { choices, position, drawn }
+    }
+
+    /// The non-zero decisions of the history so far.
+    #[allow(dead_code, reason = "only native tests need it")]
+    pub(crate) fn decisions(&self) -> Vec<(DecisionKey, u64)> {
+        self.choices.script().iter().collect()
     }
 
     fn draw(&mut self, bound: u64, sample: impl FnOnce(&mut Entropy) -> u64) -> u64 {

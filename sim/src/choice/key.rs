@@ -5,7 +5,19 @@
 ///
 /// Calls are counted anew in each step, so a shrinker can remove one step without changing the keys
 /// of any other step's decisions. Positions sort in the order in which they happened.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub(crate) struct Position {
     /// Rounds count from 1. Round 0 holds what is decided before anything runs.
     pub(crate) round: u32,
@@ -31,7 +43,9 @@ impl Position {
 }
 
 /// Identifies one decision.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub(crate) struct DecisionKey {
     pub(crate) position: Position,
     pub(crate) kind: DecisionKind,
@@ -55,7 +69,7 @@ pub(crate) enum DecisionLayer {
 macro_rules! decision_kinds {
     ($($(#[$doc:meta])* $kind:ident $name:literal $layer:ident $is_fault:literal,)*) => {
         /// A kind of decision. Replay files store the names, so none may change its meaning.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
         pub(crate) enum DecisionKind { $($(#[$doc])* $kind,)* }
 
         impl DecisionKind {
@@ -93,6 +107,8 @@ decision_kinds! {
     Close "close" Workload false,
     /// Which thread runs next.
     Switch "switch" Workload false,
+    /// How long a native process rests between two operations, while its other threads run.
+    Pause "pause" Workload false,
 
     /// Whether a sync fails.
     Fsync "fsync" Call true,

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 macro_rules! errnos {
     ($($errno:ident $name:ident $kind:ident,)*) => {
         /// Why a call failed.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
         pub(crate) enum Errno {
             $($errno,)*
             /// The handle belongs to a process that has crashed.
@@ -15,6 +15,16 @@ macro_rules! errnos {
         }
 
         impl Errno {
+            /// The error that the system gives this number.
+            #[cfg(unix)]
+            #[allow(dead_code, reason = "only native tests need it")]
+            pub(crate) const fn from_raw(number: i32) -> Option<Self> {
+                match number {
+                    $(libc::$name => Some(Self::$errno),)*
+                    _ => None,
+                }
+            }
+
             pub(crate) const fn name(self) -> &'static str {
                 match self {
                     $(Self::$errno => stringify!($name),)*

@@ -9,7 +9,7 @@ use wreckon::vfs::Fs;
 
 use super::excuses::mentions_corruption;
 use super::invariant::{BrokenInvariant, Invariant, brief, debug};
-use super::process::{Launcher, ProcessRun};
+use super::process::{Launcher, ProcessRun, pause};
 use super::program::{Program, PromiseTimeline, Promises};
 use super::subject::{Error, Result, WrongData, is_corruption};
 use crate::choice::dice::Dice;
@@ -38,7 +38,7 @@ impl<T> Debug for Run<T> {
 }
 
 impl<T: Debug> Run<T> {
-    /// The simulated file system.
+    /// The simulated file system or, in a native test, the real files that stand for it.
     #[must_use]
     pub fn fs(&self) -> &Fs {
         &self.fs
@@ -50,6 +50,7 @@ impl<T: Debug> Run<T> {
     pub fn ack(&self, what: T) {
         let index = self.process.note(CallSite::here(), EventKind::Ack, || debug(&what, 100));
         self.acks.lock().unwrap_or_else(PoisonError::into_inner).push((index, what));
+        pause();
     }
 
     /// Draws random values that replay and shrink. `draw` must not call the file system.

@@ -5,8 +5,7 @@ use std::rc::Rc;
 use super::allowed_states::{AllowedStates, RecoveryRules};
 use super::excuses::{CallSummary, Excuses, Method};
 use super::invariant::{BrokenInvariant, Invariant, brief, debug};
-use super::panics::guard;
-use super::process::{CLOSE_STEP, ProcessRole, ProcessRun};
+use super::process::{CLOSE_STEP, ProcessRole, ProcessRun, pause};
 use super::program::{Program, PromiseTimeline, Promises};
 use super::reached::{UNVOUCHED_LOSS, reached};
 use super::subject::{Ack, Error, Subject, WrongData};
@@ -88,9 +87,7 @@ impl<S: Subject> Promises for SubjectPromises<S> {
             stored_a_change: false,
         };
         let result = driver.run();
-        // The process is dead before its store is dropped, so what the drop does cannot matter.
-        process.end();
-        let _ = guard(|| drop(driver.store.take()));
+        process.end_with(driver.store.take());
         result.map(|()| driver.timeline)
     }
 
@@ -141,11 +138,13 @@ impl<S: Subject> SubjectDriver<'_, S> {
         let next = |&step: &u32| process.next_step(step);
         for step in std::iter::successors(next(&0), next).take_while(|&step| step <= steps) {
             process.begin_step(step);
-            match self.choose_step(step) {
-                Step::Operation => self.operate()?,
-                Step::Read => self.observe()?,
+            let work = match self.choose_step(step) {
+                Step::Operation => Self::operate,
+                Step::Read => Self::observe,
                 Step::Nothing => continue,
-            }
+            };
+            pause();
+            work(self)?;
             if self.promises.allowed.readable_states() > STATES_BEFORE_READ {
                 self.observe()?;
             }
@@ -154,6 +153,7 @@ impl<S: Subject> SubjectDriver<'_, S> {
             }
         }
         process.begin_step(CLOSE_STEP);
+        pause();
         let closes = process.ask(CLOSE_STEP, DecisionKind::Close, 2, |entropy| {
             u64::from(process.role != ProcessRole::RecoveryOnly && entropy.odds(1, CLOSE_ONE_IN))
         });

@@ -49,7 +49,7 @@ fn own_error(events: &[Event]) -> Option<Errno> {
 }
 
 /// What became of the calls that one of a subject's methods made.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
 pub(crate) struct CallSummary {
     /// The last `EIO` or `ENOSPC` that a fault caused.

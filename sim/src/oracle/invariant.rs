@@ -62,7 +62,7 @@ impl FromStr for Invariant {
 }
 
 /// A broken invariant.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct BrokenInvariant {
     pub(crate) invariant: Invariant,
     pub(crate) message: String,

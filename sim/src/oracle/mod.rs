@@ -29,5 +29,8 @@ pub(crate) mod process;
 pub(crate) mod program;
 pub(crate) mod reached;
 pub(crate) mod subject;
+pub(crate) mod supervised;
+#[cfg(feature = "threads")]
+mod switching_files;
 #[cfg(feature = "threads")]
 pub(crate) mod threads;

@@ -1,7 +1,7 @@
 //! One process of the code under test, as the search hands it to the oracle.
 //!
 //! All that the oracle learns about a process, and all that it decides for it, goes through
-//! [`ProcessRun`].
+//! [`ProcessRun`]. In a real process, its methods turn to the [supervisor](super::supervised).
 
 use std::io;
 use std::ops::RangeInclusive;
@@ -13,6 +13,7 @@ use super::excuses::{CallSummary, failed_call_explains};
 use super::invariant::{BrokenInvariant, Invariant};
 use super::panics::guard;
 use super::subject::{Error, Result};
+use super::supervised::supervisor;
 use crate::choice::dice::Dice;
 use crate::choice::entropy::Entropy;
 use crate::choice::key::{DecisionKind, Position};
@@ -26,7 +27,7 @@ use crate::disk::faults::kinds::Faults;
 pub(crate) const CLOSE_STEP: u32 = 1_000_000;
 
 /// What a seed is to make a process do. A script of saved decisions ignores it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum ProcessRole {
     /// A full workload under faults, with this many more rounds of workload to follow.
     Workload { more: u32 },
@@ -58,61 +59,103 @@ pub(crate) struct ProcessRun {
 
 impl ProcessRun {
     pub(crate) fn fs(&self) -> Fs {
-        self.machine.fs(RunHooks { stops_hangs: true, switch: None })
+        match supervisor() {
+            Some(_) => Fs::os(),
+            None => self.machine.fs(RunHooks { stops_hangs: true, switch: None }),
+        }
     }
 
     /// The faults that have struck this process so far.
     pub(crate) fn struck(&self) -> Faults {
+        if let Some(supervisor) = supervisor() {
+            return supervisor.struck();
+        }
         self.machine.lock().struck
     }
 
     /// `error` in words. A bare errno names no file, so the call that has just failed is added.
     pub(crate) fn describe(&self, error: &Error) -> String {
-        let machine = self.machine.lock();
-        let failed =
-            machine.trace.last().filter(|it| it.error.is_some() && error.is::<io::Error>());
-        match failed.map(|event| (event.what, &event.path, &event.site)) {
-            Some((EventKind::Call(call), Some(path), site)) => {
-                format!("{error}, from the {call} of {} at {site}", path.display())
-            }
-            _ => error.to_string(),
+        match error.is::<io::Error>().then(|| self.failed_call()).flatten() {
+            Some(call) => format!("{error}, from the {call}"),
+            None => error.to_string(),
         }
+    }
+
+    /// The process's last call in words, if it failed.
+    pub(crate) fn failed_call(&self) -> Option<String> {
+        if let Some(supervisor) = supervisor() {
+            return supervisor.failed_call();
+        }
+        let machine = self.machine.lock();
+        let event = machine.trace.last().filter(|event| event.error.is_some())?;
+        let EventKind::Call(call) = event.what else { return None };
+        Some(format!("{call} of {} at {}", event.path.as_ref()?.display(), event.site))
     }
 
     /// How many events the process has had.
     pub(crate) fn trace_len(&self) -> usize {
+        if let Some(supervisor) = supervisor() {
+            return supervisor.trace_len();
+        }
         self.machine.lock().trace.len()
     }
 
     /// What became of the calls from the event `first` on.
     pub(crate) fn calls_since(&self, first: usize) -> CallSummary {
+        if let Some(supervisor) = supervisor() {
+            return supervisor.calls_since(first);
+        }
         let machine = self.machine.lock();
         CallSummary::of(&machine.trace, first, machine.state.settings.failed_sync)
     }
 
     /// Whether a call that a fault made fail explains the `error` that a workload ended with.
     pub(crate) fn failed_call_explains(&self, error: &Error) -> bool {
+        if let Some(supervisor) = supervisor() {
+            return supervisor.failed_call_explains(error);
+        }
         failed_call_explains(&self.machine.lock().trace, error)
     }
 
     /// Starts a step of the workload. Decisions are filed under it from now on.
     pub(crate) fn begin_step(&self, step: u32) {
         self.machine.lock().begin_step(step);
+        if let Some(supervisor) = supervisor() {
+            supervisor.begin_step(step);
+        }
     }
 
     /// The first step after `step` that may do something.
     pub(crate) fn next_step(&self, step: u32) -> Option<u32> {
+        if let Some(supervisor) = supervisor() {
+            return supervisor.next_step(step);
+        }
         self.machine.lock().choices.next_step(self.round, step)
     }
 
     /// Lets `draw` make random draws for the current step.
     pub(crate) fn with_dice<R>(&self, draw: impl FnOnce(&mut Dice<'_>) -> R) -> R {
-        draw(&mut self.machine.lock().dice())
+        let drawn = draw(&mut self.machine.lock().dice());
+        if let Some(supervisor) = supervisor() {
+            supervisor.save_decisions();
+        }
+        drawn
     }
 
     /// Ends the process: its files fail from now on.
     pub(crate) fn end(&self) {
         self.machine.lock().end_process();
+    }
+
+    /// Ends the process, and disposes of the `store` that it leaves open.
+    pub(crate) fn end_with<T>(&self, store: T) {
+        self.end();
+        if supervisor().is_some() {
+            // Its files are real and still work, and a crash runs no destructor.
+            std::mem::forget(store);
+        } else {
+            let _ = guard(|| drop(store));
+        }
     }
 
     /// Whether stored data has been damaged in this history, as by a flipped bit.
@@ -139,6 +182,9 @@ impl ProcessRun {
         what: EventKind,
         text: impl FnOnce() -> String,
     ) -> usize {
+        if let Some(supervisor) = supervisor() {
+            return supervisor.note(&site, what, &text());
+        }
         let text = self.verbose.then(|| Arc::from(text()));
         let mut machine = self.machine.lock();
         machine.note(site, what, text);
@@ -159,6 +205,13 @@ impl ProcessRun {
             return Err(BrokenInvariant::new(invariant, message));
         }
         result.map_err(|what| BrokenInvariant::new(invariant, format_args!("{name} {what}")))
+    }
+}
+
+/// Marks a moment between two operations. In a real process, time may pass there.
+pub(crate) fn pause() {
+    if let Some(supervisor) = supervisor() {
+        supervisor.pause();
     }
 }
 

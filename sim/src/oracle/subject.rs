@@ -171,7 +171,7 @@ pub(super) fn is_corruption(error: &Error) -> bool {
 }
 
 /// `error` and each of its sources.
-pub(super) fn error_chain(
+pub(crate) fn error_chain(
     error: &Error,
 ) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
     let first: &(dyn std::error::Error + 'static) = &**error;

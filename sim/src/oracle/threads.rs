@@ -9,10 +9,13 @@ use std::time::Duration;
 
 use shuttle::scheduler::{Schedule, Scheduler, Task, TaskId};
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
+use wreckon::vfs::{Fs, OsVfs};
 
 use super::panics::StuckProcess;
 use super::process::{ProcessBody, ProcessRun};
 use super::subject::Result;
+use super::supervised::supervisor;
+use super::switching_files::Switching;
 use crate::choice::entropy::seeded_bytes;
 use crate::choice::key::{DecisionKind, Position};
 use crate::disk::calls::vfs::{RunHooks, SharedMachine};
@@ -52,7 +55,10 @@ fn switch() {
 
 pub(crate) fn launch(process: &ProcessRun, body: ProcessBody) -> Result {
     keep_panic_hook();
-    let fs = process.machine.fs(RunHooks { stops_hangs: true, switch: Some(switch) });
+    let fs = match supervisor() {
+        Some(_) => Fs::new(Switching(OsVfs, switch)),
+        None => process.machine.fs(RunHooks { stops_hangs: true, switch: Some(switch) }),
+    };
     let outcome = ProcessOutcome::default();
     let odds = 2 << process.machine.lock().choices.entropy().below(4);
     let (machine, last) = (process.machine.clone(), Position::default());

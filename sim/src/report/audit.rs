@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::outcome::{Report, Verdict, to_json};
 use super::text::{count, printable};
@@ -11,7 +11,7 @@ use crate::disk::call::Call;
 use crate::oracle::invariant::Invariant;
 
 /// The outcome of [`CrashTest::audit`](crate::CrashTest::audit). It prints as a table.
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 #[must_use]
 pub struct Audit {
@@ -27,7 +27,7 @@ pub struct Audit {
 }
 
 /// One sync call site, and how the search came out without it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SyncSite {
     /// Its place in the source.

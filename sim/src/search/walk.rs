@@ -372,6 +372,9 @@ impl Walker<'_> {
         }
         self.result.traces.extend(self.options.keeps_traces.then(|| trace.clone()));
         self.result.last = History { past: start.past.clone(), last: trace.clone() };
+        if let Some(LimitExceeded::Unsupported(reason)) = &machine.exceeded {
+            return Err(WalkStop::Limit(reason.to_string()));
+        }
         if let Some(LimitExceeded::Bytes(limit)) = machine.exceeded {
             let error = std::io::Error::from(Errno::WriteLimit(limit));
             return Err(WalkStop::Limit(error.to_string()));

@@ -25,6 +25,8 @@ pub(crate) mod image;
 pub(crate) mod input;
 pub(crate) mod launch;
 pub(crate) mod locks;
+#[cfg(all(feature = "native", target_env = "gnu"))]
+pub(crate) mod lockstep;
 pub(crate) mod output;
 pub(crate) mod player;
 pub(crate) mod record;

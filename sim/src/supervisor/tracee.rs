@@ -56,7 +56,7 @@ pub(crate) enum Activity {
 
 /// A thread that is being traced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Tracee(pub(super) Pid);
+pub(crate) struct Tracee(pub(crate) Pid);
 
 /// A system call, as the registers hold it.
 #[derive(Clone, Copy, Debug)]

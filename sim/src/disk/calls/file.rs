@@ -58,7 +58,7 @@ impl Machine {
     /// touch. It may evict them at any time, but no earlier call could have noticed, so it is
     /// enough to decide now.
     #[inline]
-    fn maybe_evict(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
+    pub(crate) fn maybe_evict(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
         if self.state.file(ino).errors > 0 {
             self.offer_evictions(event, ino, bytes);
         }

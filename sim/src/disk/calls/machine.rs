@@ -54,10 +54,13 @@ pub(crate) enum SyncOverride {
 }
 
 /// A limit of the simulator that the process ran into.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum LimitExceeded {
     Calls(u32),
     Bytes(u64),
+    /// A real process did something that cannot be simulated, which this sentence tells.
+    #[allow(dead_code, reason = "only native tests need it")]
+    Unsupported(Arc<str>),
 }
 
 /// A disk, and the state of the one process that is using it.

@@ -89,7 +89,7 @@ impl fmt::Display for CallSite {
 }
 
 /// What kind of thing happened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) enum EventKind {
     Call(Call),
     /// The kernel dropped a clean but unwritten page.

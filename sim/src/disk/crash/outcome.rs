@@ -10,7 +10,7 @@ use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::model::state::DiskState;
 
 /// How a process ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) enum ProcessEnding {
     /// The process finished its work. To the disk, that is the same as a kill.
     Exit,

@@ -1,0 +1,164 @@
+//! A supervised process's end of the [protocol](crate::native::protocol).
+//!
+//! A replay makes more requests than a seed does. So a short request allocates nothing, or the two
+//! would give the code under test different addresses.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use serde::de::DeserializeOwned;
+use smallvec::SmallVec;
+
+use crate::choice::key::DecisionKey;
+use crate::disk::calls::trace::{CallSite, EventKind};
+use crate::disk::faults::kinds::Faults;
+use crate::native::protocol::{Notice, Request};
+use crate::oracle::excuses::CallSummary;
+use crate::oracle::invariant::brief;
+use crate::oracle::panics::{guard, payload_text, wrap_hook};
+use crate::oracle::subject::{Error, error_chain};
+use crate::oracle::supervised::{Supervisor, set_supervisor};
+use crate::supervisor::lockstep::process::SUPERVISOR_CALL;
+
+/// The most bytes of notices that wait for a request.
+const NOTICES_MAX: usize = 1024;
+/// Messages up to this length, with the notices before them, fit on the stack.
+const SHORT_MESSAGE: usize = 2 * NOTICES_MAX;
+const SHORT_REPLY: usize = 256;
+
+/// The notices that have not been sent. No thread is stopped while it holds this lock.
+static NOTICES: Mutex<(usize, [u8; NOTICES_MAX])> = Mutex::new((0, [0; _]));
+/// Whether a script overrules what this process samples.
+static SCRIPTED: AtomicBool = AtomicBool::new(false);
+/// The length of the trace when the supervisor last told it.
+static TRACE_LEN: AtomicUsize = AtomicUsize::new(0);
+
+fn notices() -> MutexGuard<'static, (usize, [u8; NOTICES_MAX])> {
+    NOTICES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Sends the waiting notices and `request`, and gives the reply.
+#[expect(unsafe_code, reason = "a system call of our own")]
+pub(super) fn request<T: DeserializeOwned>(request: &Request<'_>) -> T {
+    let mut message = SmallVec::<[u8; SHORT_MESSAGE]>::new();
+    let mut notices_len = {
+        let (len, bytes) = &mut *notices();
+        message.extend_from_slice(&bytes[..*len]);
+        std::mem::take(len)
+    };
+    let mut message = postcard::to_extend(request, message).expect("a request is plain data");
+    let mut reply = SmallVec::from_buf([0; SHORT_REPLY]);
+    loop {
+        // SAFETY: the supervisor reads the message, and writes at most `reply.len()` bytes.
+        let len = unsafe {
+            let (bytes, len) = (message.as_ptr(), message.len());
+            libc::syscall(SUPERVISOR_CALL, bytes, len, notices_len, reply.as_mut_ptr(), reply.len())
+        };
+        let len = usize::try_from(len).expect("the supervisor is there");
+        if let Some(reply) = reply.get(..len) {
+            return postcard::from_bytes(reply).expect("each request is answered with its type");
+        }
+        reply.resize(len, 0);
+        message.drain(..std::mem::take(&mut notices_len));
+    }
+}
+
+/// Adds a notice to those that wait. One that is too long for that is dropped.
+fn post(notice: &Notice<'_>) {
+    let add = || {
+        let (len, bytes) = &mut *notices();
+        postcard::to_slice(notice, &mut bytes[*len..]).map(|added| *len += added.len()).is_ok()
+    };
+    if !add() {
+        request::<()>(&Request::Flush);
+        add();
+    }
+}
+
+pub(super) fn set_scripted(scripted: bool) {
+    SCRIPTED.store(scripted, Ordering::Relaxed);
+}
+
+/// Tells the supervisor of a decision for which `value` was sampled, and gives its final value.
+pub(super) fn relay_decision(key: DecisionKey, bound: u64, value: u64) -> u64 {
+    if SCRIPTED.load(Ordering::Relaxed) {
+        return request(&Request::Decide { key, bound, value });
+    }
+    post(&Notice::Decided { key, bound, value });
+    value
+}
+
+/// Has the oracle of every fork turn to the supervisor, and sends it the panics of other threads.
+pub(super) fn connect_oracle() {
+    set_supervisor(&Connection);
+    // The oracle wraps the hook at its first guard. That must not happen a second time, in a fork.
+    let _ = guard(|| ());
+    std::panic::set_hook(Box::new(|panic| {
+        let place = panic.location().map(|at| format!(" at {}:{}", at.file(), at.line()));
+        let text =
+            format!("panicked{}: {}", place.unwrap_or_default(), payload_text(panic.payload()));
+        request::<()>(&Request::Panicked(&brief(text, 400)));
+    }));
+    wrap_hook();
+}
+
+#[derive(Debug)]
+struct Connection;
+
+impl Supervisor for Connection {
+    fn struck(&self) -> Faults {
+        request(&Request::Struck)
+    }
+
+    fn failed_call(&self) -> Option<String> {
+        request(&Request::FailedCall)
+    }
+
+    fn trace_len(&self) -> usize {
+        TRACE_LEN.load(Ordering::Relaxed)
+    }
+
+    fn calls_since(&self, first: usize) -> CallSummary {
+        let (calls, len) = request(&Request::CallsSince(first));
+        TRACE_LEN.store(len, Ordering::Relaxed);
+        calls
+    }
+
+    fn failed_call_explains(&self, error: &Error) -> bool {
+        let texts: Vec<_> = error_chain(error).map(ToString::to_string).collect();
+        request(&Request::FailedCallExplains(&texts.join("\n")))
+    }
+
+    fn begin_step(&self, step: u32) {
+        post(&Notice::BeginStep(step));
+    }
+
+    fn next_step(&self, step: u32) -> Option<u32> {
+        if SCRIPTED.load(Ordering::Relaxed) {
+            request(&Request::NextStep(step))
+        } else {
+            step.checked_add(1)
+        }
+    }
+
+    fn note(&self, site: &CallSite, what: EventKind, text: &str) -> usize {
+        let site = if let CallSite::Code(at) = site { Some((at.file(), at.line())) } else { None };
+        let index = request(&Request::Note { site, what, text });
+        TRACE_LEN.store(index + 1, Ordering::Relaxed);
+        index
+    }
+
+    fn pause(&self) {
+        request::<()>(&Request::Pause);
+    }
+
+    fn save_decisions(&self) {
+        if notices().0 > 0 {
+            request::<()>(&Request::Flush);
+        }
+    }
+
+    fn reached(&self, mark: &str) {
+        post(&Notice::Reached(&mark[..mark.floor_char_boundary(NOTICES_MAX / 2)]));
+    }
+}

@@ -1,0 +1,94 @@
+//! The started binary, from the moment at which it has built the test.
+//!
+//! It saves its memory, and then makes a fork server for each byte that comes over its socket. When
+//! the socket closes it removes the session's directory, even if the test was killed.
+
+#![expect(unsafe_code, reason = "it forks, and looks up functions of the kernel")]
+
+use std::ffi::CStr;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::connection::connect_oracle;
+use super::memory::{SavedMemory, allocator_is_glibc};
+use super::server::{self, INHERITANCE, Inheritance};
+use crate::native::protocol::{Addresses, Greeting};
+use crate::oracle::program::Program;
+use crate::supervisor::lockstep::filter::filter;
+
+const FOREIGN_ALLOCATOR: &str = "it has a #[global_allocator] that does not use the system's. Leave \
+    that out of this test's binary, for instance with #[cfg(not(test))]";
+
+/// The functions of the vDSO, which answer without the kernel, and the calls that they stand for.
+const VDSO: [(&CStr, i64); 5] = [
+    (c"__vdso_clock_gettime", libc::SYS_clock_gettime),
+    (c"__vdso_gettimeofday", libc::SYS_gettimeofday),
+    (c"__vdso_time", libc::SYS_time),
+    (c"__vdso_getcpu", libc::SYS_getcpu),
+    (c"__vdso_getrandom", libc::SYS_getrandom),
+];
+
+/// Serves `program` until the test that started this process is over.
+pub(in crate::native) fn serve(program: Arc<dyn Program>, session: &Path) -> ! {
+    let served = io::stdin().as_fd().try_clone_to_owned().and_then(|socket| {
+        let mut socket = UnixStream::from(socket);
+        let prepared = prepare(program);
+        let greeting = match &prepared {
+            Ok(inheritance) => Greeting::Ready(addresses(inheritance)),
+            Err(error) => Greeting::Refused(error.to_string()),
+        };
+        let greeting = serde_json::to_string(&greeting)? + "\n";
+        let saved = prepared.and_then(|inheritance| inheritance.memory.save());
+        socket.write_all(greeting.as_bytes())?;
+        saved?;
+        while socket.read(&mut [0])? > 0 {
+            match server::fork() {
+                0 => server::become_first(),
+                process => socket.write_all(&process.to_ne_bytes())?,
+            }
+        }
+        Ok(())
+    });
+    if let Err(error) = &served {
+        eprintln!("{error}");
+    } else {
+        let _ = std::fs::remove_dir_all(session);
+    }
+    // SAFETY: the call takes no pointer. The rest of the test, and its destructors, must not run.
+    unsafe { libc::_exit(served.is_err().into()) }
+}
+
+fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
+    if !allocator_is_glibc() {
+        return Err(io::Error::other(FOREIGN_ALLOCATOR));
+    }
+    connect_oracle();
+    let filter = filter()?;
+    let memory = SavedMemory::prepare()?;
+    // Every descriptor up to the highest is taken, so that a process's own all come after them.
+    let open = std::fs::read_dir("/proc/self/fd")?.flatten();
+    let highest = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).max();
+    let disk = loop {
+        let placeholder = File::open("/dev/null")?;
+        if Some(placeholder.as_raw_fd()) > highest {
+            break placeholder.into();
+        }
+        std::mem::forget(placeholder);
+    };
+    Ok(INHERITANCE.get_or_init(|| Inheritance { program, memory, filter, disk }))
+}
+
+fn addresses(inheritance: &Inheritance) -> Addresses {
+    // SAFETY: the names are C strings, and the vDSO is never unloaded.
+    let find = |name: &CStr| unsafe {
+        let vdso = libc::dlopen(c"linux-vdso.so.1".as_ptr(), libc::RTLD_NOW | libc::RTLD_NOLOAD);
+        if vdso.is_null() { 0 } else { libc::dlsym(vdso, name.as_ptr()).addr() as u64 }
+    };
+    let vdso = VDSO.iter().map(|&(name, call)| (find(name), call)).filter(|it| it.0 != 0).collect();
+    let (traced_flag, path_buffers) = server::shared_addresses();
+    Addresses { traced_flag, path_buffers, disk_descriptor: inheritance.disk.as_raw_fd(), vdso }
+}

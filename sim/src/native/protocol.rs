@@ -1,0 +1,122 @@
+//! What a supervised process and its supervisor say to each other.
+//!
+//! The process makes a system call that Linux does not have, at which it is stopped like at any
+//! other. The arguments point to its messages, and to room for the reply:
+//!
+//! ```text
+//! syscall(SUPERVISOR_CALL, message, message_len, notices_len, reply, reply_room)
+//! ```
+//!
+//! A message is any number of [`Notice`]s, which need no reply and so have waited, and then one
+//! [`Request`]. The call returns the length of the reply. If that is more than there was room for,
+//! the process asks again; only requests that change nothing have such replies.
+
+use serde::{Deserialize, Serialize};
+
+use crate::choice::key::DecisionKey;
+use crate::choice::seed::Seed;
+use crate::disk::calls::trace::EventKind;
+use crate::disk::crash::outcome::ProcessEnding;
+use crate::disk::faults::kinds::Faults;
+use crate::oracle::invariant::BrokenInvariant;
+use crate::oracle::process::ProcessRole;
+
+/// The size of each of the two buffers in which the supervisor may put a path.
+pub(super) const PATH_BUFFER_LEN: usize = 8192;
+
+/// What the started binary writes on its socket once it has come to the test.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Greeting {
+    Ready(Addresses),
+    /// It cannot serve the test, for this reason.
+    Refused(String),
+}
+
+/// Places in the started binary, and so in all its forks, to which the supervisor writes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Addresses {
+    /// A byte that a new fork server waits to see set.
+    pub(super) traced_flag: u64,
+    /// Two buffers for paths. A new fork server finds the path of its disk in the first.
+    pub(super) path_buffers: u64,
+    /// The descriptor that every fork has open on its disk.
+    pub(super) disk_descriptor: i32,
+    /// The functions by which the kernel answers without a system call, and that call's number.
+    pub(super) vdso: Vec<(u64, i64)>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Notice<'a> {
+    /// A decision in `0..bound`, for which the process has sampled `value`.
+    Decided {
+        key: DecisionKey,
+        bound: u64,
+        value: u64,
+    },
+    BeginStep(u32),
+    Reached(&'a str),
+}
+
+/// Each is answered by the method of [`ProcessRun`](crate::oracle::process::ProcessRun) that has
+/// its name, unless it says otherwise.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Request<'a> {
+    /// Answered with a [`Task`].
+    Task,
+    /// Only delivers the notices.
+    Flush,
+    /// As [`Notice::Decided`], when a script may know better. Answered with the value.
+    Decide {
+        key: DecisionKey,
+        bound: u64,
+        value: u64,
+    },
+    Note {
+        site: Option<(&'a str, u32)>,
+        what: EventKind,
+        text: &'a str,
+    },
+    NextStep(u32),
+    Pause,
+    Struck,
+    /// The reply also has the length of the trace.
+    CallsSince(usize),
+    FailedCall,
+    FailedCallExplains(&'a str),
+    /// A thread other than the first has panicked, with this message.
+    Panicked(&'a str),
+    /// The process is over. It goes on only if it is to be a fork server, and the reply then tells
+    /// whether it has mapped files.
+    Finished(Finished),
+}
+
+/// The index in the trace of each of a process's promises, or what it broke.
+pub(super) type Finished = Result<Vec<usize>, BrokenInvariant>;
+
+/// What a new process is to do.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Task {
+    pub(super) promises: PromiseSource,
+    /// Whether it runs the test's check, and not its workload.
+    pub(super) checks: bool,
+    pub(super) round: u32,
+    pub(super) role: ProcessRole,
+    pub(super) after: Option<ProcessEnding>,
+    pub(super) earlier: Faults,
+    pub(super) steps: (u32, u32),
+    pub(super) first_of_its_kind: bool,
+    pub(super) seed: Seed,
+    /// The seed of its samplers.
+    pub(super) entropy: u64,
+    /// Whether a script overrules what they sample.
+    pub(super) scripted: bool,
+}
+
+/// Where a new process finds what has been promised so far.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum PromiseSource {
+    /// It is the first of its history, and begins with these faults and draws.
+    Beginning { faults: Faults, draws: Vec<(DecisionKey, u64)> },
+    /// At this index in the timeline that its fork server holds.
+    Timeline(usize),
+}

@@ -1,0 +1,12 @@
+//! `.native()`: unmodified code on real files, threads and clocks.
+
+#![cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
+
+mod determinism;
+mod endings;
+mod files;
+mod limits;
+mod same_verdicts;
+mod support;
+mod threads;
+mod waiting;
