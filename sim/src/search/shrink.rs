@@ -66,7 +66,8 @@ pub(super) fn shrink(runner: VariantRunner<'_>, found: &Failure, isolated: Failu
         shrinker.zero(|key| {
             key.kind.layer() != DecisionLayer::Workload && key.kind != DecisionKind::Crash
         });
-        shrinker.zero(|key| matches!(key.kind, DecisionKind::Close | DecisionKind::Switch));
+        shrinker.zero(|key| key.kind == DecisionKind::Close);
+        shrinker.remove_switches();
         shrinker.crash_earlier();
         shrinker.lower();
         if shrinker.size == before {
@@ -180,6 +181,13 @@ impl Shrinker<'_> {
 
     fn remove_steps(&mut self) {
         self.remove_in_chunks(|key| key.kind == DecisionKind::Step, RECRASHES);
+    }
+
+    /// Another order of threads numbers the calls otherwise, so the crash may have to be found anew.
+    fn remove_switches(&mut self) {
+        let orders =
+            |key: DecisionKey| matches!(key.kind, DecisionKind::Switch | DecisionKind::Pause);
+        self.remove_in_chunks(orders, RECRASHES / 3);
     }
 
     fn zero(&mut self, wanted: impl Fn(DecisionKey) -> bool) {
