@@ -3,6 +3,8 @@
 //! `cargo run --release -p wreckon-bench -- [KEY]... [--json FILE]`. See docs/speed.md.
 
 mod chart;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod exec;
 mod log;
 mod pager;
 mod race;
@@ -16,6 +18,12 @@ use clap::Parser;
 use race::{Basis, Key, Result};
 
 const KEYS: &[Key] = &[
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    Key::new("exec-states", "states/s", "the check alone", Basis::Peer, 0.7, exec::states),
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    Key::new("exec-large", "states/s", "no further files", Basis::Peer, 0.5, exec::large),
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    Key::new("exec-trace", "writes/s", "strace -f", Basis::Peer, 1.5, exec::trace),
     Key::new("sim-round", "rounds/s", "turmoil-fs", Basis::Peer, 2.0, simulator::round),
     Key::new("sim-fork", "rounds/s", "a 1 MiB disk", Basis::Peer, 0.8, simulator::fork),
     Key::new("sim-states", "states/s", "real files", Basis::Peer, 20.0, simulator::states),

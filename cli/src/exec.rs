@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use clap::Args;
+use clap::{ArgGroup, Args};
 use wreckon_sim::{DiskSettings, Faults, Profile, Seed};
 
 use crate::output::{AcceptArg, ReportArgs, SaveArg};
@@ -15,13 +15,22 @@ pub(crate) const HELP: &str = r#"Each command runs through `sh -c`, in a scratch
   WRECKON_FAULTS   for --check, the faults that were injected, with commas between
   WRECKON_ROUND    1 at first, and one more each time that --run starts again
   WRECKON_ORIGIN   the directory in which wreckon was started
+  WRECKON_PORT     with --server, a free TCP port
 
-Example:
+Examples:
+  wreckon exec --setup "cp $PWD/main.rs ." --run "rustfmt main.rs" --state "cat main.rs"
+
+  wreckon exec --server 'redis-server --port $WRECKON_PORT --appendonly yes' \
+    --ready 'redis-cli -p $WRECKON_PORT ping' \
+    --run 'for i in 1 2 3; do redis-cli -p $WRECKON_PORT incr n; done' \
+    --state 'redis-cli -p $WRECKON_PORT get n'
+
   wreckon exec --setup "sqlite3 db 'create table t(x)'" \
     --run "sqlite3 db 'insert into t values(1)' && echo saved" \
     --check '[ "$(sqlite3 db "select count(*) from t")" -ge "$(wc -l <"$WRECKON_ACKED")" ]'"#;
 
 #[derive(Debug, Args)]
+#[command(group = ArgGroup::new("judge").args(["state", "check"]).required(true).multiple(true))]
 pub(crate) struct ExecArgs {
     /// Fills the directory first. What it leaves is durable
     #[arg(long, value_name = "CMD")]
@@ -29,9 +38,19 @@ pub(crate) struct ExecArgs {
     /// The program to trace. Each whole line that it prints is an acknowledgement, so flush them
     #[arg(long, value_name = "CMD", value_parser = command)]
     run: String,
+    /// Prints what the program holds. After a crash it must print the state at the last
+    /// acknowledgement, or at the next
+    #[arg(long, value_name = "CMD", value_parser = command)]
+    state: Option<String>,
     /// Judges a copy of each crash image, and exits 0 if all is well
     #[arg(long, value_name = "CMD", value_parser = command)]
-    check: String,
+    check: Option<String>,
+    /// A program that keeps running. It is traced during --run, and started again on each image
+    #[arg(long, value_name = "CMD", value_parser = command)]
+    server: Option<String>,
+    /// Succeeds once the server is up [default: a connection to its port]
+    #[arg(long, value_name = "CMD", value_parser = command, requires = "server")]
+    ready: Option<String>,
     /// How often --run starts in one history, each time on the crash image of the last [default: 1]
     #[arg(long, value_name = "N", value_parser = units::rounds)]
     rounds: Option<u32>,
@@ -84,7 +103,16 @@ mod system {
     use crate::progress::observer;
 
     pub(crate) fn exec(args: &ExecArgs) -> Outcome {
-        let mut test = Exec::new(&args.run, &args.check).save_to(args.save.prepare()?);
+        let mut test = match (&args.state, &args.check) {
+            (Some(state), check) => {
+                check.iter().fold(Exec::with_state(&args.run, state), Exec::check)
+            }
+            (None, Some(check)) => Exec::new(&args.run, check),
+            (None, None) => return Err("give --state or --check".to_owned()),
+        };
+        test = test.save_to(args.save.prepare()?);
+        test = args.server.iter().fold(test, Exec::server);
+        test = args.ready.iter().fold(test, Exec::ready);
         test = args.sector_size.into_iter().fold(test, Exec::disk);
         test = test.faults(args.faults).profile(args.profile).first_seed(args.seed);
         test = args.setup.iter().fold(test, Exec::setup);
@@ -106,8 +134,10 @@ mod system {
         ExecReplay::detect(file).then(|| {
             let replay = ExecReplay::load(file).map_err(|it| unreadable(file, &it))?;
             output.prepare()?;
-            remark(Style::new().bold(), "--run, as it was recorded", replay.run_command());
-            remark(Style::new().bold(), "--check", replay.check_command());
+            for (flag, command) in replay.commands() {
+                let label = if flag == "--run" { "--run, as it was recorded" } else { flag };
+                remark(Style::new().bold(), label, command);
+            }
             let report = Exec::replay(replay).run_with(observer("exec", false));
             output.emit(&report)
         })

@@ -1,4 +1,4 @@
-//! Where reports go: standard output, JSON and HTML files, and the exit status.
+//! Where reports go: standard output, JSON, HTML and JUnit files, and the exit status.
 
 use std::fmt::Display;
 use std::fs::OpenOptions;
@@ -186,19 +186,25 @@ pub(crate) struct ReportArgs {
     /// Write the report as one self-contained page to this file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    /// Write the report as JUnit XML, which CI systems display, to this file
+    #[arg(long, value_name = "FILE")]
+    junit: Option<PathBuf>,
 }
 
 impl ReportArgs {
     /// Refuses an unwritable path before the work is done.
     pub(crate) fn prepare(&self) -> Outcome<()> {
         self.json.prepare()?;
-        self.html.as_deref().map_or(Ok(()), check_writable)
+        self.html.iter().chain(&self.junit).try_for_each(|path| check_writable(path))
     }
 
     pub(crate) fn emit(&self, report: &Report) -> Outcome {
         let broken_test = report.control_failed && report.violations.is_empty();
         let status = if broken_test { Status::Usage } else { report.verdict.into() };
         let emitted = self.json.emit(report, || report.to_json(), status);
-        self.html.as_deref().map_or(Ok(()), |path| write_file(path, &report.to_html())).and(emitted)
+        let html = self.html.as_deref().map_or(Ok(()), |path| write_file(path, &report.to_html()));
+        let junit =
+            self.junit.as_deref().map_or(Ok(()), |path| write_file(path, &report.to_junit()));
+        html.and(junit).and(emitted)
     }
 }

@@ -3,9 +3,10 @@
 use std::ops::ControlFlow;
 use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anstyle::AnsiColor;
-use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanCount, HumanDuration, ProgressBar, ProgressFinish, ProgressStyle};
 use wreckon_sim::Progress;
 
 use crate::output::remark;
@@ -22,6 +23,17 @@ pub(crate) fn catch_interrupts() {
     static ONCE: Once = Once::new();
     // Without a handler the signal ends the process as it otherwise would, which will do.
     ONCE.call_once(|| drop(ctrlc::set_handler(|| INTERRUPTED.store(true, Ordering::Relaxed))));
+}
+
+/// How long a search will still take at its speed so far. It ends sooner if it runs out of states.
+fn time_left(elapsed: Duration, done: u64, planned: u64) -> String {
+    let millis =
+        (elapsed.as_millis() * u128::from(planned.saturating_sub(done))).checked_div(done.into());
+    match millis.and_then(|millis| u64::try_from(millis).ok()) {
+        None => "starting".to_owned(),
+        Some(0) => "finishing".to_owned(),
+        Some(millis) => format!("up to {:#} left", HumanDuration(Duration::from_millis(millis))),
+    }
 }
 
 /// Shows a search's progress on standard error if that is a terminal, and stops it on Ctrl-C.
@@ -45,8 +57,20 @@ pub(crate) fn observer(
             ));
             bar.set_length(seeds);
         }
-        bar.set_position(progress.seeds);
-        bar.set_message(format!("{} crash states", HumanCount(progress.crash_states)));
+        if let Some(states) = progress.crash_states_planned {
+            if bar.length().is_none() {
+                bar.set_style(style(
+                    "{prefix} {bar:30} {human_pos}/{human_len} crash states ({msg})",
+                ));
+                bar.reset_elapsed();
+            }
+            bar.set_length(states);
+            bar.set_position(progress.crash_states);
+            bar.set_message(time_left(bar.elapsed(), progress.crash_states, states));
+        } else {
+            bar.set_position(progress.seeds);
+            bar.set_message(format!("{} crash states", HumanCount(progress.crash_states)));
+        }
         for violation in progress.violations.iter().skip(announced).filter(|_| announces) {
             let (seed, invariant, command) =
                 (violation.seed, violation.invariant, &violation.replay_command);

@@ -10,12 +10,13 @@ use std::str::FromStr;
 use crate::choice::seed::Seed;
 use crate::crash_test::CrashTest;
 use crate::report::outcome::{Report, Verdict};
-use crate::report::text::{file_name, shell_word};
+use crate::report::text::{decode_text, file_name, read_head, shell_word};
+use crate::search::lines::LineReader;
 use crate::search::replay::Replay;
 use crate::search::run::SearchRun;
 
 /// Where failures are kept, in the package being tested.
-pub(crate) const FAILURES: &str = "wreckon-failures";
+const FAILURES: &str = "wreckon-failures";
 
 #[track_caller]
 fn env_setting<T: FromStr>(name: &str) -> Option<T> {
@@ -28,10 +29,17 @@ fn env_setting<T: FromStr>(name: &str) -> Option<T> {
     value
 }
 
+/// The replay file at `path`, unless it is that of a traced program.
 #[track_caller]
-fn load(path: &Path) -> Replay {
+fn load(path: &Path) -> Option<Replay> {
+    const TRACED: &str = "wreckon exec replay";
+    const HEAD_LEN: u64 = 1 << 10;
+    let is_traced = |head: Vec<u8>| LineReader::new(&decode_text(&head)).field(TRACED).is_ok();
+    if path.is_file() && read_head(path, HEAD_LEN).is_ok_and(is_traced) {
+        return None;
+    }
     match Replay::load(path) {
-        Ok(replay) => replay,
+        Ok(replay) => Some(replay),
         Err(error) => panic!("cannot replay {}: {error}", path.display()),
     }
 }
@@ -55,6 +63,74 @@ fn locate(path: &Path) -> PathBuf {
     here.ancestors().map(|dir| dir.join(path)).find(|it| it.exists()).unwrap_or(path.to_owned())
 }
 
+/// The `#[test]` that is running, and what the environment asks of it.
+#[derive(Debug)]
+pub(crate) struct TestContext {
+    function: Option<String>,
+    pub(crate) seed: Option<Seed>,
+    pub(crate) seeds: Option<u64>,
+    /// The replay file that is to be run alone.
+    pub(crate) asked: Option<PathBuf>,
+}
+
+impl TestContext {
+    #[track_caller]
+    pub(crate) fn current() -> Self {
+        let asked = env::var_os("WRECKON_REPLAY").filter(|path| !path.is_empty());
+        Self {
+            function: std::thread::current().name().filter(|&name| name != "main").map(Into::into),
+            seed: env_setting("WRECKON_SEED"),
+            seeds: env_setting("WRECKON_SEEDS"),
+            asked: asked.map(|path| locate(Path::new(&path))),
+        }
+    }
+
+    /// The name for a crash test that was given none.
+    #[track_caller]
+    pub(crate) fn default_name(&self) -> String {
+        let caller = Location::caller();
+        self.function.as_deref().map_or_else(|| caller.file().to_owned(), numbered)
+    }
+
+    /// The command that runs this test again with a variable's `setting`.
+    pub(crate) fn command(&self, setting: &str) -> String {
+        let filter = self.function.as_ref().map(|name| format!(" {}", shell_word(name)));
+        format!("{setting} cargo test{}", filter.unwrap_or_default())
+    }
+
+    /// The command that runs the replay file at `path` alone.
+    pub(crate) fn replay_command(&self, path: &Path) -> String {
+        self.command(&format!("WRECKON_REPLAY={}", shell_word(&path.to_string_lossy())))
+    }
+}
+
+/// Where failures are kept, unless a test says otherwise.
+pub(crate) fn failures_dir() -> PathBuf {
+    env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from).unwrap_or_default().join(FAILURES)
+}
+
+/// The replay files in `dir` that may be from the test `name`.
+pub(crate) fn saved_files(dir: &Path, name: &str) -> Vec<PathBuf> {
+    let prefix = file_name(name) + "-";
+    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
+    let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();
+    paths.retain(|path| {
+        let ours = path.file_name().is_some_and(|it| it.to_string_lossy().starts_with(&prefix));
+        ours && path.extension().is_some_and(|extension| extension == "replay")
+    });
+    paths.sort();
+    paths
+}
+
+/// Says that the replay file which was asked for is not for the test that is running.
+pub(crate) fn say_not_ours(path: &Path) {
+    eprintln!("wreckon: {} is from another test, so this one searches as usual", path.display());
+}
+
+pub(crate) fn say_diverged(path: &Path) {
+    eprintln!("wreckon: {} has diverged: the code makes other calls now", path.display());
+}
+
 impl CrashTest {
     /// Runs the test as `cargo test` wants it: the same seeds each time, and a panic that holds
     /// the report unless they pass.
@@ -73,27 +149,22 @@ impl CrashTest {
     /// Unless the verdict is a pass; and if a variable or a saved file cannot be read.
     #[track_caller]
     pub fn assert(mut self) {
-        let thread = std::thread::current();
-        let function = thread.name().filter(|&name| name != "main");
+        let context = TestContext::current();
         if !self.named {
-            let caller = Location::caller();
-            self.plan.name = function.map_or_else(|| caller.file().to_owned(), numbered);
+            self.plan.name = context.default_name();
         }
-        let package = env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from).unwrap_or_default();
-        let dir = self.scope.save_to.get_or_insert(package.join(FAILURES)).clone();
-        let (seed, seeds) =
-            (env_setting::<Seed>("WRECKON_SEED"), env_setting::<u64>("WRECKON_SEEDS"));
+        let dir = self.scope.save_to.get_or_insert_with(failures_dir).clone();
+        let TestContext { seed, seeds, .. } = context;
         if let Some(seed) = seed {
             self = self.first_seed(seed).seeds(1);
         }
         if let Some(seeds) = seeds {
             self = self.seeds(seeds);
         }
-        let asked = env::var_os("WRECKON_REPLAY").filter(|path| !path.is_empty());
         let mut searched = false;
         let mut report = self.searching(|test| {
-            let replayed = match asked {
-                Some(path) => test.replay_asked(&locate(Path::new(&path))),
+            let replayed = match &context.asked {
+                Some(path) => test.replay_asked(path),
                 None if seed.is_none() => test.replay_saved(&dir),
                 None => None,
             };
@@ -101,56 +172,35 @@ impl CrashTest {
             replayed.unwrap_or_else(|| test.run())
         });
         for violation in &mut report.violations {
-            let env_setting = match &violation.replay {
-                Some(path) if !searched => {
-                    format!("WRECKON_REPLAY={}", shell_word(&path.to_string_lossy()))
-                }
-                _ => format!("WRECKON_SEED={}", violation.seed),
+            violation.replay_command = match &violation.replay {
+                Some(path) if !searched => context.replay_command(path),
+                _ => context.command(&format!("WRECKON_SEED={}", violation.seed)),
             };
-            let filter = function.map(|name| format!(" {}", shell_word(name))).unwrap_or_default();
-            violation.replay_command = format!("{env_setting} cargo test{filter}");
         }
         report.assert();
     }
 
     #[track_caller]
     fn replay_asked(&self, path: &Path) -> Option<Report> {
-        let replay = load(path);
-        if replay.subject() != self.name() {
-            eprintln!(
-                "wreckon: {} is from `{}`, so this test searches as usual",
-                path.display(),
-                replay.subject()
-            );
+        let Some(replay) = load(path).filter(|replay| replay.subject() == self.name()) else {
+            say_not_ours(path);
             return None;
-        }
+        };
         Some(self.replay(&replay))
     }
 
     /// The first of this test's saved failures that still fails.
     #[track_caller]
     fn replay_saved(&self, dir: &Path) -> Option<Report> {
-        let prefix = file_name(self.name()) + "-";
-        let mut paths: Vec<_> =
-            std::fs::read_dir(dir).ok()?.flatten().map(|it| it.path()).collect();
-        paths.retain(|path| {
-            let ours = path.file_name().is_some_and(|it| it.to_string_lossy().starts_with(&prefix));
-            ours && path.extension().is_some_and(|extension| extension == "replay")
-        });
-        paths.sort();
-        for path in paths {
-            let replay = load(&path);
-            if replay.subject() != self.name() {
+        for path in saved_files(dir, self.name()) {
+            let Some(replay) = load(&path).filter(|it| it.subject() == self.name()) else {
                 continue;
-            }
+            };
             // Under the test's own disk and faults: it may no longer claim those of the file.
             let (plan, scope) = self.settled();
             let mut search_run = SearchRun::new(&plan, &scope);
             if search_run.replay(&replay) {
-                eprintln!(
-                    "wreckon: {} has diverged: the code makes other calls now",
-                    path.display()
-                );
+                say_diverged(&path);
             }
             let report = search_run.report();
             if report.verdict == Verdict::Violation {

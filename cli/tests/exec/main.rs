@@ -2,12 +2,22 @@
 
 #![cfg(all(target_os = "linux", target_arch = "x86_64"))]
 
+mod budget;
 mod calls;
 mod contract;
+mod differential;
 mod faults;
+mod images;
+mod linux;
+mod processes;
+mod servers;
+mod source_lines;
+mod state;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::Mutex;
 
 use serde_json::Value;
 
@@ -28,6 +38,43 @@ fn python(code: &str) -> String {
         if Path::new("/usr/bin/python3").exists() { "/usr/bin/python3" } else { "python3" };
     let prelude = "import os, mmap\nfrom os import *\nd = open('.', O_RDONLY)\nsave = lambda: print('saved', flush=True)";
     format!("{python} -I -S - <<'END'\n{prelude}\n{code}\nEND")
+}
+
+/// Builds `programs/NAME.c`, once for each set of `flags`, and gives its path.
+fn c_program(name: &str, flags: &str) -> Option<String> {
+    static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    if !has("cc") {
+        return None;
+    }
+    let source = format!("{}/tests/exec/programs/{name}.c", env!("CARGO_MANIFEST_DIR"));
+    let program =
+        format!("{}/{name}{}", env!("CARGO_TARGET_TMPDIR"), flags.replace([' ', '='], ""));
+    let mut built = BUILT.lock().unwrap();
+    if built.insert(program.clone()) {
+        let mut compiler = Command::new("cc");
+        compiler.args(["-w", "-pthread", "-o", &program, &source]).args(flags.split_whitespace());
+        if !compiler.status().unwrap().success() {
+            // A static C library and the sanitizers' libraries are often packaged apart.
+            assert!(flags.contains("-static") || flags.contains("-fsanitize"), "{name}");
+            eprintln!("skipped: cc cannot build with {flags}");
+        }
+    }
+    Path::new(&program).exists().then_some(program)
+}
+
+/// Tests a variant of a program from [`c_program`].
+fn exec_c(setup: &str, program: &str, variant: &str, options: &str) -> Ran {
+    let [run, check] = ["run", "check"].map(|part| format!("'{program}' {part} {variant}"));
+    exec(setup, &run, &check, options)
+}
+
+/// Whether the tests are run by root. A test that needs that is skipped otherwise.
+fn is_root() -> bool {
+    let is_root = Command::new("id").arg("-u").output().unwrap().stdout == b"0\n";
+    if !is_root {
+        eprintln!("skipped: this needs root");
+    }
+    is_root
 }
 
 /// A check that `condition` holds once anything was acknowledged.
@@ -79,6 +126,12 @@ impl Ran {
             self.status,
             self.text
         );
+        self
+    }
+
+    #[track_caller]
+    fn without(self, words: &str) -> Self {
+        assert!(!self.text.contains(words), "{}", self.text);
         self
     }
 }

@@ -15,7 +15,8 @@ use crate::disk::settings::DiskSettings;
 #[derive(Clone, Debug)]
 #[must_use = "a test does nothing until it is run"]
 pub struct Exec {
-    pub(super) name: String,
+    /// `None` until it is named.
+    pub(super) name: Option<String>,
     pub(super) commands: Commands,
     pub(super) faults: Faults,
     pub(super) disk: DiskSettings,
@@ -24,9 +25,21 @@ pub struct Exec {
     pub(super) keep_going: bool,
     pub(super) accepted: Vec<String>,
     pub(super) seed: Seed,
+    /// How many seeds follow the systematic search, if not as many as the budget allows.
+    pub(super) seeds: Option<u64>,
     pub(super) jobs: Option<usize>,
     pub(super) save_to: Option<PathBuf>,
-    pub(super) replay: Option<ExecReplay>,
+    pub(super) mode: ExecMode,
+}
+
+/// What running a test does.
+#[derive(Clone, Debug)]
+pub(super) enum ExecMode {
+    Search,
+    /// Plays a saved failure's recordings.
+    Replay(ExecReplay),
+    /// Makes a saved failure's decisions on a fresh run.
+    Retry(ExecReplay),
 }
 
 impl Exec {
@@ -42,10 +55,27 @@ impl Exec {
     /// | `WRECKON_ROUND` | 1 at first, and one more each time that `run` starts again |
     /// | `WRECKON_ORIGIN` | The directory in which the search was started |
     pub fn new(run: impl Into<String>, check: impl Into<String>) -> Self {
-        let timeout = Duration::from_secs(30);
+        Self::of(Commands::new(run.into())).check(check)
+    }
+
+    /// A test that needs no check. `state` prints what the program holds, as `cat config` does.
+    ///
+    /// After a crash it must succeed, and print what it did at the last line that `run` had printed,
+    /// or at the next. If `run` prints nothing, that is the state before it or after it.
+    ///
+    /// ```no_run
+    /// use wreckon_sim::exec::Exec;
+    ///
+    /// Exec::with_state("sed -i s/old/new/ config", "cat config").setup("echo old >config").assert();
+    /// ```
+    pub fn with_state(run: impl Into<String>, state: impl Into<String>) -> Self {
+        Self::of(Commands::new(run.into())).state(state)
+    }
+
+    fn of(commands: Commands) -> Self {
         Self {
-            name: "exec".to_owned(),
-            commands: Commands { setup: None, run: run.into(), check: check.into(), timeout },
+            name: None,
+            commands,
             faults: Faults::CRASHES,
             disk: DiskSettings::new(),
             rounds: 1,
@@ -55,22 +85,22 @@ impl Exec {
             seed: Seed(0),
             jobs: None,
             save_to: None,
-            replay: None,
+            mode: ExecMode::Search,
+            seeds: None,
         }
     }
 
     /// A test that runs a saved failure again, in place of a search. It plays the file's
     /// recordings, and **runs the file's commands**: replay only files that you trust.
     pub fn replay(replay: ExecReplay) -> Self {
-        let history = &replay.history;
+        let (history, commands) = (&replay.history, replay.commands.clone());
         Self {
-            name: history.subject().to_owned(),
-            commands: replay.commands.clone(),
+            name: Some(history.subject().to_owned()),
             faults: history.faults,
             disk: history.disk,
             seed: history.seed(),
-            replay: Some(replay),
-            ..Self::new("", "")
+            mode: ExecMode::Replay(replay),
+            ..Self::of(commands)
         }
     }
 
@@ -80,9 +110,41 @@ impl Exec {
         self
     }
 
+    /// Sets the command that judges each crash image. See [`new`](Self::new).
+    pub fn check(mut self, command: impl Into<String>) -> Self {
+        self.commands.check = Some(command.into());
+        self
+    }
+
+    /// Sets the command that prints the program's state. See [`with_state`](Self::with_state).
+    pub fn state(mut self, command: impl Into<String>) -> Self {
+        self.commands.state = Some(command.into());
+        self
+    }
+
+    /// A program that keeps running, of which the other commands but the setup are clients.
+    ///
+    /// It is started and traced before the run, and started again on each crash image. All of them
+    /// get a free TCP port in `WRECKON_PORT`. If it fails or never becomes ready, that breaks `opens`.
+    pub fn server(mut self, command: impl Into<String>) -> Self {
+        self.commands.server = Some(command.into());
+        self
+    }
+
+    /// A command that succeeds once the [`server`](Self::server) is ready. Without one, that is
+    /// when its port accepts a connection.
+    pub fn ready(mut self, command: impl Into<String>) -> Self {
+        self.commands.ready = Some(command.into());
+        self
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or("exec")
+    }
+
     /// Names the test in reports and replay files.
     pub fn named(mut self, name: impl Into<String>) -> Self {
-        self.name = name.into();
+        self.name = Some(name.into());
         self
     }
 

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::io::Write;
-use std::path::PathBuf;
+use std::panic::{self, AssertUnwindSafe};
 use std::{env, fs, io, process, thread};
 
 use super::builder::Exec;
@@ -12,6 +12,8 @@ use crate::report::text::shell_word;
 
 /// Tells a new process which of the two it is.
 const PART: &str = "WRECKON_PART";
+/// The status with which a Rust program exits after a panic.
+const PANIC_STATUS: i32 = 101;
 
 thread_local! {
     static USED: Cell<bool> = const { Cell::new(false) };
@@ -61,9 +63,13 @@ fn play_part(part: impl FnOnce() -> Result) -> ! {
         nix::unistd::dup2_stdout(fs::File::options().write(true).open("/proc/self/fd/3")?)?;
         part()
     };
-    let result = play().inspect_err(|error| eprintln!("{error}"));
+    // If a panic reached the harness, what that printed would be taken for acknowledgements.
+    let status = match panic::catch_unwind(AssertUnwindSafe(play)) {
+        Ok(result) => result.inspect_err(|error| eprintln!("{error}")).is_err().into(),
+        Err(_) => PANIC_STATUS,
+    };
     let _ = io::stdout().flush();
-    process::exit(result.is_err().into())
+    process::exit(status)
 }
 
 impl Exec {
@@ -112,22 +118,10 @@ impl Exec {
         let binary = env::current_exe().expect("a test should be able to find its own binary");
         let command = |part| {
             let (binary, test) = (shell_word(&binary.to_string_lossy()), shell_word(test));
-            let flags = "--exact --nocapture --include-ignored";
+            // With more threads, the harness would print a line about a test that takes long.
+            let flags = "--exact --nocapture --include-ignored --test-threads=1";
             format!("{PART}={part} exec {binary} {flags} {test} 3>&1 >/dev/null")
         };
-        Self::new(command("run"), command("check")).named(test)
-    }
-
-    /// Runs the search as `cargo test` wants it. A failure is kept in `wreckon-failures/` beside
-    /// `Cargo.toml`, or in the directory given to [`save_to`](Self::save_to).
-    ///
-    /// # Panics
-    ///
-    /// Unless the verdict is a pass, with the whole report as the message.
-    #[track_caller]
-    pub fn assert(mut self) {
-        let package = env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from).unwrap_or_default();
-        self.save_to.get_or_insert(package.join(crate::cargo_test::FAILURES));
-        self.run().assert();
+        Self::new(command("run"), command("check"))
     }
 }

@@ -3,14 +3,16 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::expected::{Expectation, ExpectedStates};
+use super::host::{CheckRequest, misfit};
 use super::runner::CommandRunner;
+use super::state::{Doubt, Objection};
 use crate::choice::dice::Dice;
 use crate::choice::entropy::Entropy;
 use crate::choice::key::{DecisionKind, Position};
 use crate::disk::calls::machine::Machine;
 use crate::disk::calls::trace::{CallSite, EventKind};
 use crate::disk::crash::outcome::ProcessEnding;
-use crate::disk::errno::Errno;
 use crate::disk::faults::injector::FaultInjector;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::model::state::{DiskChange, DiskState};
@@ -19,6 +21,7 @@ use crate::oracle::invariant::{BrokenInvariant, Invariant, brief};
 use crate::oracle::process::ProcessRun;
 use crate::oracle::program::{Program, PromiseTimeline, Promises};
 use crate::report::text::count;
+use crate::supervisor::failure::CommandRole;
 use crate::supervisor::faults::{KINDS, PlannedFault};
 use crate::supervisor::input::{AckedLines, CommandInput};
 use crate::supervisor::locks::lock;
@@ -34,7 +37,11 @@ impl Program for ExecProgram {
     }
 
     fn ack_hint(&self) -> &'static str {
-        ". Does the program end each line, and flush it?"
+        if self.0.host.commands().state.is_some() {
+            ". Have --run print and flush a line for each thing that it has saved"
+        } else {
+            ". Does the program end each line, and flush it?"
+        }
     }
 
     fn has_separate_check(&self) -> bool {
@@ -52,18 +59,44 @@ impl Program for ExecProgram {
     }
 
     fn begin(&self, _: &mut Dice<'_>, faults: Faults) -> Rc<dyn Promises> {
-        let (session, acked) = (self.0.clone(), AckedLines::default());
-        Rc::new(ExecPromises { session, faults, acked, owed: None, blind: false })
+        let (runner, acked) = (self.0.clone(), AckedLines::default());
+        Rc::new(ExecPromises { runner, faults, acked, states: None, owed: None, blind: false })
     }
+}
+
+/// The right states of a run, and how far into it a moment is.
+#[derive(Clone)]
+struct StatesSoFar {
+    run: Arc<ExpectedStates>,
+    /// How many lines this run has printed.
+    acks: usize,
+    /// What the crash before this run allowed.
+    before: Option<Rc<Expectation>>,
+}
+
+impl StatesSoFar {
+    fn expectation(&self) -> Expectation {
+        self.run.at(self.acks, self.before.as_deref())
+    }
+}
+
+/// From which event on some promises hold, and how they differ from those at the start of the run.
+struct Moment {
+    event: usize,
+    acks: usize,
+    acked_len: usize,
+    owed: Option<DiskChange>,
 }
 
 /// What the program has printed up to some moment.
 #[derive(Clone)]
 struct ExecPromises {
-    session: Arc<CommandRunner>,
+    runner: Arc<CommandRunner>,
     /// The kinds of fault that are on.
     faults: Faults,
     acked: AckedLines,
+    /// `None` without a `--state`, and before the first run.
+    states: Option<StatesSoFar>,
     /// The sync of an `O_DSYNC` write under way. A power loss can prevent it, but a kill cannot.
     owed: Option<DiskChange>,
     /// Whether a run could not be followed, so that nothing after it can be judged.
@@ -79,15 +112,20 @@ impl Promises for ExecPromises {
         let judge = |state| {
             let (acked, round) = (self.acked.clone(), process.round - 1);
             let input = CommandInput { state, acked, round, faults: process.earlier };
-            self.session.check(&input, process.first_of_its_kind)
+            let expected = self.states.as_ref().map(StatesSoFar::expectation);
+            self.runner.check(&CheckRequest { input, expected }, process.first_of_its_kind)
         };
         // The pages that a failed sync left unwritten may still be in the cache, or may be gone.
         let cached = process.machine.lock().state.clone();
-        let failure = judge(cached).or_else(|| {
+        let objection = judge(cached).or_else(|| {
             let state = evicted(&mut process.machine.lock())?;
             judge(state)
         });
-        let Some(failure) = failure else { return Ok(()) };
+        let failure = match objection {
+            None => return Ok(()),
+            Some(Objection::WrongState(broken)) => return Err(broken),
+            Some(Objection::Failed(failure)) => failure,
+        };
         let text = String::from_utf8_lossy(self.acked.bytes());
         let context = match text.lines().last() {
             None => ", with nothing acknowledged".to_owned(),
@@ -96,7 +134,9 @@ impl Promises for ExecPromises {
                 format!(", with {lines} acknowledged, up to \"{}\"", brief(last, 100))
             }
         };
-        Err(BrokenInvariant::new(Invariant::Check, failure.message(&context)))
+        let invariant =
+            if failure.role == CommandRole::Check { Invariant::Check } else { Invariant::Opens };
+        Err(BrokenInvariant::new(invariant, failure.message(&context)))
     }
 
     fn run_process(
@@ -116,11 +156,11 @@ impl Promises for ExecPromises {
             machine.trace[0].change = Some(sync.clone());
         }
         let played = self.recording(&mut machine, process.round).and_then(|recording| {
-            let misfit = |errno: Errno| {
-                let doubt = format!("the recording does not fit its disk: {}", errno.name());
-                self.session.give_up::<()>(Some(doubt))
-            };
-            Some((self.play(&mut machine, &recording).map_err(misfit).ok()?, recording))
+            let timeline = self.play(&mut machine, &recording);
+            Some((
+                timeline.map_err(|doubt| self.runner.give_up::<()>(Some(doubt))).ok()?,
+                recording,
+            ))
         });
         drop(machine);
         let Some((timeline, recording)) = played else {
@@ -130,9 +170,15 @@ impl Promises for ExecPromises {
         let struck = process.struck().intersects(Faults::ERRORS - Fault::Short);
         if failure.hung || !(struck || process.is_damaged()) {
             let context = if struck { "" } else { ", although no fault struck it" };
-            return Err(BrokenInvariant::new(Invariant::Alive, failure.message(context)));
+            // A server that fails before it has answered anything has failed to open its data.
+            let has_answered = recording.steps.iter().any(|it| matches!(it.op, RecordedOp::Ack(_)));
+            let opens = failure.role == CommandRole::Server && !has_answered;
+            let invariant = if opens { Invariant::Opens } else { Invariant::Alive };
+            return Err(BrokenInvariant::new(invariant, failure.message(context)));
         }
-        process.note(CallSite::None, EventKind::Failed, || format!("--run {}", failure.how));
+        process.note(CallSite::None, EventKind::Failed, || {
+            format!("{} {}", failure.role, failure.how)
+        });
         Ok(timeline)
     }
 }
@@ -149,47 +195,60 @@ impl ExecPromises {
         let rivals = kinds.clone().count() as u64;
         let planned_fault = kinds.into_iter().find_map(|&(fault, kind)| {
             // A script needs no run without the fault to choose from, so a replay makes none.
-            let decisions = || {
-                let plain = self.session.record(&input, None);
-                plain.map(|plain| plain.fault_targets.decisions(fault)).unwrap_or_default()
+            let plain = || self.runner.record(&input, None);
+            let all = || {
+                let per_kind = lock(&self.runner.budget).faults_per_kind.unwrap_or(usize::MAX);
+                let (decisions, are_all) = plain()
+                    .map_or((Vec::new(), true), |it| it.fault_targets.decisions(fault, per_kind));
+                lock(&self.runner.budget).skipped_faults |= !are_all;
+                Some((None, std::iter::once(0).chain(decisions).collect()))
             };
-            let all = || Some((None, std::iter::once(0).chain(decisions()).collect()));
             let sample = |entropy: &mut Entropy| {
-                let decisions = if entropy.odds(1, 1 + rivals) { decisions() } else { Vec::new() };
-                decisions.get(entropy.index(decisions.len())).copied().unwrap_or(0)
+                let plain = entropy.odds(1, 1 + rivals).then(plain).flatten();
+                plain.map_or(0, |plain| plain.fault_targets.sample(fault, entropy))
             };
             let key = Position::at(round, 0).key(kind);
             PlannedFault::decided(fault, machine.choices.ask_reduced(key, u64::MAX, all, sample))
         });
-        self.session.record(&input, planned_fault)
+        self.runner.record(&input, planned_fault)
     }
 
-    fn play(&self, machine: &mut Machine, recording: &Recording) -> Result<PromiseTimeline, Errno> {
-        let mut text = self.acked.bytes().to_vec();
-        let mut moments = vec![(0, text.len(), None)];
+    /// Plays `recording` into the machine, and gives what was promised at each moment of it.
+    fn play(
+        &self,
+        machine: &mut Machine,
+        recording: &Arc<Recording>,
+    ) -> Result<PromiseTimeline, Doubt> {
+        let run = self.runner.host.expected_states(&machine.state, recording)?;
+        let (mut text, mut acks) = (self.acked.bytes().to_vec(), 0);
+        let mut moments = vec![Moment { event: 0, acks, acked_len: text.len(), owed: None }];
         let mut player = RecordingPlayer::new(&machine.state);
         let mut steps = recording.steps.iter().peekable();
         while let Some(step) = steps.next() {
             let first = machine.trace.len();
-            player.play(machine, step)?;
+            player.play(machine, step).map_err(misfit)?;
             match (&step.op, steps.peek().map(|next| &next.op)) {
                 (RecordedOp::Store { .. }, Some(RecordedOp::Store { .. })) => join(machine, first),
                 (RecordedOp::Write { synced: true, .. }, _) => {
-                    let sync = machine.trace.last().and_then(|event| event.change.clone());
-                    moments.push((first, text.len(), sync));
-                    moments.push((machine.trace.len() - 1, text.len(), None));
+                    let (last, acked_len) = (machine.trace.len() - 1, text.len());
+                    let owed = machine.trace[last].change.clone();
+                    moments.push(Moment { event: first, acks, acked_len, owed });
+                    moments.push(Moment { event: last, acks, acked_len, owed: None });
                 }
                 (RecordedOp::Ack(line), _) => {
                     text.extend(line.0.iter().chain(b"\n"));
-                    moments.push((first, text.len(), None));
+                    acks += 1;
+                    moments.push(Moment { event: first, acks, acked_len: text.len(), owed: None });
                 }
                 _ => {}
             }
         }
         let text: Arc<[u8]> = text.into();
-        let promises = moments.into_iter().map(|(index, len, owed)| {
-            let acked = AckedLines { text: text.clone(), len };
-            (index, Rc::new(Self { acked, owed, ..self.clone() }) as Rc<dyn Promises>)
+        let before = self.states.as_ref().map(|states| Rc::new(states.expectation()));
+        let promises = moments.into_iter().map(|Moment { event, acks, acked_len, owed }| {
+            let acked = AckedLines { text: text.clone(), len: acked_len };
+            let states = run.clone().map(|run| StatesSoFar { run, acks, before: before.clone() });
+            (event, Rc::new(Self { acked, states, owed, ..self.clone() }) as Rc<dyn Promises>)
         });
         Ok(promises.collect())
     }

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::ops::ControlFlow;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use super::builder::Exec;
-use super::host::{CommandHost, SetupError};
+use super::builder::{Exec, ExecMode};
+use super::host::CommandHost;
 use super::program::ExecProgram;
 use super::runner::CommandRunner;
+use super::state::Doubt;
 use super::{replay, search};
 use crate::crash_test::CrashTest;
 use crate::disk::faults::kinds::Fault;
@@ -29,7 +30,6 @@ use crate::supervisor::input::CommandInput;
 use crate::supervisor::locks::lock;
 use crate::supervisor::player::RecordingPlayer;
 use crate::supervisor::recording::Recording;
-use crate::supervisor::workspace::Workspaces;
 
 /// How many crash states are checked by default, besides one for each kind of crash point.
 const STATES_DEFAULT: u64 = 1000;
@@ -49,17 +49,32 @@ impl Exec {
 
 /// Runs `exec` on another thread, so that `observer` can stop it in the middle of a command.
 fn observed(exec: &Exec, observer: Observer<'_>) -> Report {
-    let (stop, progress) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicU64::new(0)));
+    let (stop, runner) = (Arc::new(AtomicBool::new(false)), OnceLock::new());
     let (began, (running, ended)) = (Instant::now(), mpsc::channel::<()>());
     let result = thread::scope(|threads| {
         let worker = threads.spawn(|| {
             let _running = running;
-            run_test(exec, &stop, &progress)
+            run_test(exec, &stop, &runner)
         });
         while ended.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
-            let crash_states = progress.load(Ordering::Relaxed);
-            let now = Progress { seeds: 0, seeds_planned: None, crash_states, violations: &[] };
-            stop.fetch_or(observer(now).is_break(), Ordering::Relaxed);
+            let quota = exec.states_max.unwrap_or(STATES_DEFAULT);
+            let (crash_states, planned) = runner.get().map_or((0, quota), |it| it.progress(quota));
+            let crash_states_planned = Some(planned)
+                .filter(|_| matches!(exec.mode, ExecMode::Search) && exec.seeds.is_none());
+            let now = Progress {
+                seeds: 0,
+                seeds_planned: None,
+                crash_states,
+                crash_states_planned,
+                violations: &[],
+            };
+            if stop.load(Ordering::Relaxed) || observer(now).is_break() {
+                stop.store(true, Ordering::Relaxed);
+                // A walk may be busy with states that need no command.
+                runner
+                    .get()
+                    .map(|runner| runner.give_up::<()>(Some(Doubt::System("interrupted".into()))));
+            }
         }
         worker.join()
     });
@@ -82,98 +97,125 @@ fn observed(exec: &Exec, observer: Observer<'_>) -> Report {
 }
 
 /// Runs `--setup`, or takes a replay's record of it, and gives that with the disk that it leaves.
-fn set_up(exec: &Exec, host: &CommandHost) -> Result<(Arc<Recording>, DiskState), SetupError> {
+fn set_up(exec: &Exec, host: &CommandHost) -> Result<(Arc<Recording>, DiskState), Doubt> {
     if let Some(fault) = (exec.faults & [Fault::Misdirect, Fault::Lie]).iter().next() {
-        return Err(SetupError::Broken(format!(
+        return Err(Doubt::BrokenTest(format!(
             "`{fault}` cannot be injected into a traced program"
         )));
     }
-    let setup = match &exec.replay {
-        Some(replay) => replay.recordings[0].clone(),
-        None => Arc::new(host.set_up(exec.disk)?),
+    let setup = match &exec.mode {
+        ExecMode::Replay(replay) => replay.recordings[0].clone(),
+        ExecMode::Search | ExecMode::Retry(_) => Arc::new(host.set_up(exec.disk)?),
     };
     let start = RecordingPlayer::build(&setup, exec.disk).map_err(|errno| {
-        SetupError::Broken(format!("the recording of the setup is unsound: {}", errno.name()))
+        Doubt::BrokenTest(format!("the recording of the setup is unsound: {}", errno.name()))
     })?;
     Ok((setup, start))
 }
 
-fn plan(exec: &Exec, session: &Arc<CommandRunner>) -> (TestPlan, SearchScope) {
-    let test = CrashTest::of(&exec.name, Arc::new(ExecProgram(session.clone())));
+fn plan(exec: &Exec, runner: &Arc<CommandRunner>) -> (TestPlan, SearchScope) {
+    let test = CrashTest::of(exec.name(), Arc::new(ExecProgram(runner.clone())));
     let test = test.faults(exec.faults).disk(exec.disk).rounds(exec.rounds).first_seed(exec.seed);
     // Each command has a time-out of its own.
     let test = test.max_states(exec.states_max.unwrap_or(STATES_DEFAULT)).timeout(Duration::MAX);
     let test = exec.accepted.iter().fold(test, CrashTest::accept);
     let (plan, scope) = exec.jobs.into_iter().fold(test, CrashTest::jobs).settled();
-    (plan, SearchScope { seeds: None, keep_going: exec.keep_going, ..scope })
+    (plan, SearchScope { seeds: exec.seeds, keep_going: exec.keep_going, ..scope })
 }
 
-fn run_test(exec: &Exec, stop: &Arc<AtomicBool>, progress: &Arc<AtomicU64>) -> Report {
-    let host = CommandHost::new(exec.commands.clone(), exec.faults, stop.clone(), None);
+/// Runs the test, and puts its runner in `shared` as soon as there is one.
+fn run_test(exec: &Exec, stop: &Arc<AtomicBool>, shared: &OnceLock<Arc<CommandRunner>>) -> Report {
+    let host = CommandHost::new(exec.commands.clone(), exec.faults, stop.clone());
     let prepared = set_up(exec, &host);
-    let start = prepared.as_ref().map_or_else(|_| DiskState::new(exec.disk), |it| it.1.clone());
-    let session = Arc::new(CommandRunner::new(host, start, progress.clone()));
-    lock(&session.budget).stretches = exec.states_max.is_none();
-    let (plan, scope) = plan(exec, &session);
-    let mut search_run = SearchRun::new(&plan, &scope);
-    let (setup, _) = match prepared {
-        Ok(prepared) => prepared,
-        Err(SetupError::System(error)) => {
-            return inconclusive(search_run.report(), error);
-        }
-        Err(SetupError::Broken(reason)) => {
-            return Report { control_failed: true, ..inconclusive(search_run.report(), reason) };
+    let start = prepared.as_ref().map_or_else(|_| DiskState::new(exec.disk), |(_, it)| it.clone());
+    let runner = shared.get_or_init(|| Arc::new(CommandRunner::new(host, start)));
+    let (plan, scope) = plan(exec, runner);
+    let mut report = match prepared {
+        Ok((setup, _)) => run_prepared(exec, runner, &plan, &scope, &setup),
+        Err(doubt) => inconclusive(SearchRun::new(&plan, &scope).report(), doubt),
+    };
+    let is_search = matches!(exec.mode, ExecMode::Search);
+    report.warnings.extend(runner.host.finish(is_search && report.verdict == Verdict::Pass));
+    report
+}
+
+/// Searches or replays, once the setup is done.
+fn run_prepared(
+    exec: &Exec,
+    runner: &CommandRunner,
+    plan: &TestPlan,
+    scope: &SearchScope,
+    setup: &Arc<Recording>,
+) -> Report {
+    lock(&runner.budget).stretches = exec.states_max.is_none();
+    let mut search_run = SearchRun::new(plan, scope);
+    let mut report = match &exec.mode {
+        ExecMode::Search => search::search(runner, plan, scope, search_run),
+        ExecMode::Replay(saved) | ExecMode::Retry(saved) => {
+            let mut has_control = true;
+            if matches!(exec.mode, ExecMode::Replay(_)) {
+                *lock(&runner.saved) = (0..).zip(saved.recordings.iter().cloned()).collect();
+                // A run that a fault struck is no control, and the file has no other.
+                let plain = |it: &Arc<Recording>| it.steps.iter().all(|step| step.fault.is_none());
+                has_control = saved.recordings.get(1).is_some_and(plain);
+            }
+            if !has_control || search_run.control().is_continue() {
+                search_run.replay(&saved.history);
+            }
+            search_run.report()
         }
     };
-    let mut report = if let Some(replay) = &exec.replay {
-        *lock(&session.saved) = (0..).zip(replay.recordings.iter().cloned()).collect();
-        // A run that a fault struck is no control, and the file has no other.
-        let plain = |it: &Arc<Recording>| it.steps.iter().all(|step| step.fault.is_none());
-        if !replay.recordings.get(1).is_some_and(plain) || search_run.control().is_continue() {
-            search_run.replay(&replay.history);
-        }
-        search_run.report()
-    } else {
-        search::search(&session, &plan, &scope, search_run)
-    };
-    let doubt = lock(&session.budget).doubt.clone();
+    let doubt = lock(&runner.budget).doubt.clone();
     if !report.violations.is_empty() {
         for violation in &mut report.violations {
-            session.outside_budget(|| keep(exec, &session, &plan, setup.clone(), violation));
+            runner.outside_budget(|| keep(exec, runner, plan, setup.clone(), violation));
         }
+        // With --keep-going, the search may have ended early for another reason.
+        let cut_short = doubt
+            .filter(|_| exec.keep_going)
+            .map(|it| format!("the search stopped early: {}", it.reason()));
+        report.warnings.extend(cut_short);
     } else if let Some(doubt) = doubt {
         report = inconclusive(report, doubt);
     } else if report.reason.as_ref().is_some_and(|it| it.starts_with("nothing was written")) {
         let reason = "--run changed nothing in its directory: does it use relative paths?";
-        report = inconclusive(report, reason.to_owned());
+        report = inconclusive(report, Doubt::System(reason.to_owned()));
     }
-    session.host.workspaces().into_iter().for_each(Workspaces::remove);
-    report.warnings.extend(lock(&session.host.notes).iter().cloned());
     report
 }
 
-fn inconclusive(mut report: Report, reason: String) -> Report {
+fn inconclusive(mut report: Report, doubt: Doubt) -> Report {
     report.searches.iter_mut().for_each(|search| search.verdict = Verdict::Inconclusive);
-    Report { verdict: Verdict::Inconclusive, reason: Some(reason), ..report }
+    let control_failed = report.control_failed || matches!(doubt, Doubt::BrokenTest(_));
+    Report {
+        verdict: Verdict::Inconclusive,
+        reason: Some(doubt.reason()),
+        control_failed,
+        warnings: Vec::new(),
+        ..report
+    }
 }
 
 /// Puts the recordings into a violation's replay file, and saves that with the crash image.
 fn keep(
     exec: &Exec,
-    session: &CommandRunner,
+    runner: &CommandRunner,
     plan: &TestPlan,
     setup: Arc<Recording>,
     violation: &mut Violation,
 ) {
-    lock(&session.budget).trail = BTreeMap::from([(0, setup)]);
+    lock(&runner.budget).trail = BTreeMap::from([(0, setup)]);
     // Every answer is remembered, so this runs no command.
     if let Ok(history) = violation.replay_text.parse::<Replay>() {
         history.run(plan);
     }
-    let budget = lock(&session.budget);
+    let budget = lock(&runner.budget);
     let recordings: Vec<_> = budget.trail.values().cloned().collect();
-    violation.replay_text = replay::text(&exec.commands, &recordings, &violation.replay_text);
-    if let Some(path) = exec.replay.as_ref().and_then(|replay| replay.path.as_ref()) {
+    violation.replay_text =
+        replay::text(runner.host.commands(), &recordings, &violation.replay_text);
+    if let ExecMode::Replay(saved) | ExecMode::Retry(saved) = &exec.mode
+        && let Some(path) = &saved.path
+    {
         violation.set_file(path.clone());
     } else if let Some(dir) = &exec.save_to {
         violation.save(dir);

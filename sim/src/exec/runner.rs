@@ -5,11 +5,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Mutex};
 
-use super::host::CommandHost;
+use super::expected::Expectation;
+use super::host::{CheckRequest, CommandHost};
+use super::state::{Doubt, Objection};
 use crate::disk::faults::kinds::Fault;
 use crate::disk::model::state::DiskState;
 use crate::search::watchdog::ThreadActivity;
-use crate::supervisor::failure::CommandFailure;
 use crate::supervisor::faults::PlannedFault;
 use crate::supervisor::input::CommandInput;
 use crate::supervisor::locks::lock;
@@ -20,32 +21,36 @@ use crate::supervisor::workspace::Company;
 /// allows some hundreds of checks for shrinking, and over a hundred for each experiment.
 const CHECK_EFFORT: u64 = 2500;
 const RUN_EFFORT: u64 = 2 * CHECK_EFFORT;
+/// Starting a server takes so much longer that a diagnosis gets only this part of those checks.
+const SERVER_EFFORT_FACTOR: u64 = 6;
 /// A search makes no more recordings once they take this much memory.
 const HELD_MAX: usize = 1 << 30;
 
-/// Tells apart the inputs that a command can tell apart.
+/// Tells apart the inputs that a command can tell apart, and what they are held to.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct CheckKey {
     image: u128,
     acked: u128,
     round: u32,
     faults: Vec<Fault>,
+    /// The digests of the disks whose states are allowed.
+    allowed: Vec<u128>,
 }
 
-impl CommandInput {
-    fn check_key(&self) -> CheckKey {
-        let acked = xxhash_rust::xxh3::xxh3_128(self.acked.bytes());
-        CheckKey {
-            image: self.state.visible_digest(),
-            acked,
-            round: self.round,
-            faults: self.faults.into(),
+impl CheckKey {
+    fn of(input: &CommandInput, expected: Option<&Expectation>) -> Self {
+        Self {
+            image: input.state.visible_digest(),
+            acked: xxhash_rust::xxh3::xxh3_128(input.acked.bytes()),
+            round: input.round,
+            faults: input.faults.into(),
+            allowed: expected.iter().flat_map(|it| &it.allowed).map(|it| it.digest).collect(),
         }
     }
 }
 
 /// A result, or why there is none to be had.
-type OrInconclusive<T> = Result<T, String>;
+type OrInconclusive<T> = Result<T, Doubt>;
 
 /// What the search has asked for. The budget counts this and not what is in the cache, which
 /// depends on how far other threads have run ahead.
@@ -72,9 +77,9 @@ pub(super) struct CheckBudget {
     hung: bool,
     pub(super) effort: u64,
     /// Why there can be no pass.
-    pub(super) doubt: Option<String>,
+    pub(super) doubt: Option<Doubt>,
     /// If set, checks are sent here and taken to pass.
-    pub(super) prefetching: Option<SyncSender<(CheckKey, CommandInput)>>,
+    pub(super) prefetching: Option<SyncSender<(CheckKey, CheckRequest)>>,
     /// The recordings of the latest history, by round, and what its last command saw.
     pub(super) trail: BTreeMap<u32, Arc<Recording>>,
     pub(super) last: Option<CommandInput>,
@@ -104,7 +109,7 @@ struct NewRequest {
 struct ResultCache {
     /// The checks that have been run with no other beside them.
     ran_alone: BTreeSet<CheckKey>,
-    checks: BTreeMap<CheckKey, OrInconclusive<Option<CommandFailure>>>,
+    checks: BTreeMap<CheckKey, OrInconclusive<Option<Objection>>>,
     runs: BTreeMap<(CheckKey, Option<PlannedFault>), OrInconclusive<Arc<Recording>>>,
 }
 
@@ -120,18 +125,38 @@ pub(super) struct CommandRunner {
     /// Halts the search's own walks.
     pub(super) watch: ThreadActivity,
     cache: Mutex<ResultCache>,
-    /// How many checks have been run.
-    progress: Arc<AtomicU64>,
+    /// How many times the usual effort a command costs.
+    effort_factor: u64,
+    /// How many images have been judged, and how many of them the quota has not counted.
+    judged: AtomicU64,
+    judged_outside_quota: AtomicU64,
 }
 
 impl CommandRunner {
-    pub(super) fn new(host: CommandHost, start: DiskState, progress: Arc<AtomicU64>) -> Self {
-        let (saved, budget, watch, cache) = Default::default();
-        Self { host, start, saved, budget, watch, cache, progress }
+    pub(super) fn new(host: CommandHost, start: DiskState) -> Self {
+        let effort_factor = if host.commands().server.is_some() { SERVER_EFFORT_FACTOR } else { 1 };
+        let (saved, budget, watch, cache, judged, judged_outside_quota) = Default::default();
+        Self {
+            host,
+            start,
+            saved,
+            budget,
+            watch,
+            cache,
+            effort_factor,
+            judged,
+            judged_outside_quota,
+        }
+    }
+
+    /// How many images have been judged, and how many a budget of `quota` allows by now.
+    pub(super) fn progress(&self, quota: u64) -> (u64, u64) {
+        let planned = quota.saturating_add(self.judged_outside_quota.load(Ordering::Relaxed));
+        (self.judged.load(Ordering::Relaxed).min(planned), planned)
     }
 
     /// Ends the walk under way, and any experiment, for want of an answer.
-    pub(super) fn give_up<T>(&self, doubt: Option<String>) -> Option<T> {
+    pub(super) fn give_up<T>(&self, doubt: Option<Doubt>) -> Option<T> {
         let mut budget = lock(&self.budget);
         (budget.cut, budget.effort) = (true, u64::MAX);
         budget.doubt = budget.doubt.take().or(doubt);
@@ -158,7 +183,7 @@ impl CommandRunner {
         let spent = count
             .zip(budget.quota)
             .is_some_and(|(count, it)| count >= it || budget.held > HELD_MAX);
-        budget.effort = budget.effort.saturating_add(effort);
+        budget.effort = budget.effort.saturating_add(effort * self.effort_factor);
         budget.last = Some(input.clone());
         let refused = new.is_some() && (spent || budget.hung);
         drop(budget);
@@ -170,35 +195,37 @@ impl CommandRunner {
     pub(super) fn answer(
         &self,
         check_key: &CheckKey,
-        input: &CommandInput,
+        request: &CheckRequest,
         alone: bool,
-    ) -> OrInconclusive<Option<CommandFailure>> {
+    ) -> OrInconclusive<Option<Objection>> {
         let mut cache = lock(&self.cache);
         let first_time_alone = alone && !cache.ran_alone.contains(check_key);
         match cache.checks.get(check_key) {
-            Some(Ok(Some(_))) if first_time_alone => {}
+            Some(Ok(Some(_)) | Err(Doubt::BrokenTest(_))) if first_time_alone => {}
             Some(known) => return known.clone(),
             None => {}
         }
         cache.ran_alone.extend(alone.then(|| check_key.clone()));
         let failed_among_others = cache.checks.contains_key(check_key);
         drop(cache);
-        let answer = self.host.check(input, if alone { Company::Alone } else { Company::Allowed });
-        if failed_among_others && answer == Ok(None) {
-            self.host.workspaces()?.stop_running_in_parallel();
+        let answer =
+            self.host.check(request, if alone { Company::Alone } else { Company::Allowed });
+        if failed_among_others && matches!(answer, Ok(None)) {
+            self.host.note_collision();
         }
-        self.progress.fetch_add(1, Ordering::Relaxed);
+        self.judged.fetch_add((!failed_among_others).into(), Ordering::Relaxed);
         lock(&self.cache).checks.insert(check_key.clone(), answer.clone());
         answer
     }
 
-    /// How `--check` fails on a crash image, if it does.
+    /// What is wrong with a crash image, if anything.
     pub(super) fn check(
         &self,
-        input: &CommandInput,
+        request: &CheckRequest,
         first_of_its_kind: bool,
-    ) -> Option<CommandFailure> {
-        let check_key = input.check_key();
+    ) -> Option<Objection> {
+        let input = &request.input;
+        let check_key = CheckKey::of(input, request.expected.as_ref());
         let (new, prefetch) = {
             let budget = lock(&self.budget);
             let new = !budget.checks.contains(&check_key);
@@ -210,19 +237,20 @@ impl CommandRunner {
         let answer = match prefetch {
             Some(prefetch) => {
                 if new.is_some() {
-                    let _ = prefetch.send((check_key.clone(), input.clone()));
+                    let _ = prefetch.send((check_key.clone(), request.clone()));
                 }
                 None
             }
             None => self
-                .answer(&check_key, input, true)
+                .answer(&check_key, request, true)
                 .map_err(|it| self.give_up::<()>(Some(it)))
                 .ok()?,
         };
         let mut budget = lock(&self.budget);
         budget.checks.insert(check_key);
         budget.outside_quota += usize::from(new.is_some_and(|new| new.count.is_none()));
-        budget.hung |= answer.as_ref().is_some_and(|failure| failure.hung);
+        self.judged_outside_quota.fetch_max(budget.outside_quota as u64, Ordering::Relaxed);
+        budget.hung |= answer.as_ref().is_some_and(Objection::is_hang);
         answer
     }
 
@@ -232,7 +260,7 @@ impl CommandRunner {
         input: &CommandInput,
         planned_fault: Option<PlannedFault>,
     ) -> Option<Arc<Recording>> {
-        let key = (input.check_key(), planned_fault);
+        let key = (CheckKey::of(input, None), planned_fault);
         let new = {
             let budget = lock(&self.budget);
             (!budget.runs.contains(&key))
@@ -242,8 +270,7 @@ impl CommandRunner {
         let known = lock(&self.cache).runs.get(&key).cloned();
         let result = known.unwrap_or_else(|| {
             let saved = lock(&self.saved).remove(&input.round);
-            let result =
-                saved.map_or_else(|| self.host.record(input, planned_fault).map(Arc::new), Ok);
+            let result = saved.map_or_else(|| self.trace(input, planned_fault), Ok);
             lock(&self.cache).runs.insert(key.clone(), result.clone());
             result
         });
@@ -256,5 +283,22 @@ impl CommandRunner {
         budget.trail.split_off(&input.round);
         budget.trail.insert(input.round, recording.clone());
         Some(recording)
+    }
+
+    /// Makes a recording. One with a fault carries the one without, if `--state` can use that.
+    fn trace(
+        &self,
+        input: &CommandInput,
+        planned_fault: Option<PlannedFault>,
+    ) -> OrInconclusive<Arc<Recording>> {
+        let mut recording = self.host.record(input, planned_fault)?;
+        if planned_fault.is_some() && self.host.commands().state.is_some() {
+            let key = (CheckKey::of(input, None), None);
+            let known = lock(&self.cache).runs.get(&key).cloned();
+            let plain = known.unwrap_or_else(|| self.trace(input, None))?;
+            lock(&self.cache).runs.insert(key, Ok(plain.clone()));
+            recording.without_fault = self.host.can_stand_in(input, &plain)?.then_some(plain);
+        }
+        Ok(Arc::new(recording))
     }
 }

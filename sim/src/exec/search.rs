@@ -95,7 +95,11 @@ fn walks(
         return;
     }
     let (mut seed, mut stale) = (scope.first, 0);
-    while stale < STALE_SEEDS_MAX && !runner.watch.halt.load(Ordering::Relaxed) {
+    let is_wanted = |seed: Seed, stale| match scope.seeds {
+        Some(seeds) => seed.0.wrapping_sub(scope.first.0) < seeds,
+        None => stale < STALE_SEEDS_MAX,
+    };
+    while is_wanted(seed, stale) && !runner.watch.halt.load(Ordering::Relaxed) {
         let before = lock(&runner.budget).checks.len();
         let options = WalkOptions { covered: Some(&covered), ..options };
         let walked = walk(plan, Choices::seeded(seed), options, &runner.watch);
@@ -119,11 +123,12 @@ impl ExecSearch<'_> {
         lock(&runner.budget).prefetching = Some(sender);
         let work = || {
             let next = || lock(&receiver).recv().ok();
-            for (key, input) in std::iter::from_fn(next).filter(|_| !ended.load(Ordering::Relaxed))
+            for (key, request) in
+                std::iter::from_fn(next).filter(|_| !ended.load(Ordering::Relaxed))
             {
-                let goes_on = match runner.answer(&key, &input, false) {
+                let goes_on = match runner.answer(&key, &request, false) {
                     Ok(None) => true,
-                    Ok(Some(failure)) => scope.outlasts_failures() && !failure.hung,
+                    Ok(Some(objection)) => scope.outlasts_failures() && !objection.is_hang(),
                     Err(_) => false,
                 };
                 if !goes_on {
@@ -195,7 +200,7 @@ impl ExecSearch<'_> {
                 }
             }
         }
-        self.phase(SearchPhase::Seeded, max)?;
+        self.phase(SearchPhase::Seeded, self.scope.seeds.map_or(max, |_| usize::MAX))?;
         ControlFlow::Continue(unfinished.is_empty())
     }
 }

@@ -17,6 +17,7 @@ pub(crate) mod audit;
 pub(crate) mod explanation;
 mod fold;
 pub(crate) mod html;
+mod junit;
 pub(crate) mod merge;
 pub(crate) mod outcome;
 pub(crate) mod sectors;

@@ -13,6 +13,7 @@ use crate::choice::choices::Branch;
 use crate::choice::entropy::{Entropy, Odds};
 use crate::choice::key::{DecisionKind, Position};
 use crate::disk::calls::trace::{Event, EventKind};
+use crate::disk::crash::cut_write::CutWrite;
 use crate::disk::crash::outcome::{Crash, ProcessEnding};
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::model::state::DiskState;
@@ -25,6 +26,10 @@ const PROBE_IMAGES: u32 = 2;
 const POINTS_PER_EXTRA_IMAGE: usize = 100;
 /// Where points are limited, how many images of one point are tried for each point allowed.
 const IMAGES_PER_POINT: usize = 8;
+/// A budget of crash states does not count the images that turn out to be repeats, and a program
+/// that makes and removes a lock file a thousand times has millions of those. So they have limits.
+const WASTE_PER_POINT: usize = 20_000;
+const WASTE_PER_PROCESS: usize = 1_000_000;
 /// How often a workload's crash is a power loss, if it could be a kill instead.
 const POWER_LOSS_OR_KILL: Odds = Odds::new(5, 8);
 /// How often any other crash is a power loss.
@@ -54,6 +59,8 @@ struct ProcessToCrash<'a> {
     tried: Vec<bool>,
     /// The states that an enumerator has already given.
     seen: BTreeSet<StateIdentity>,
+    /// The work of making states that had been seen, in pending changes.
+    wasted: usize,
 }
 
 /// One crash of a process, before it is decided what that loses.
@@ -112,6 +119,7 @@ impl Walker<'_> {
             kinds: if by_kind { crash_point_kinds(trace, first) } else { Vec::new() },
             tried: vec![false; points.keys.len()],
             seen: BTreeSet::new(),
+            wasted: 0,
             points,
         };
         if process.tried.is_empty() {
@@ -184,21 +192,34 @@ impl Walker<'_> {
         let power_losses = if self.faults.intersects(Faults::POWER) { &order[..] } else { &[] };
         self.result.counts.skipped_states |= order.len() < process.kinds.len();
         // A kill allows a store less than a power loss, so it covers an equal image and goes first.
-        for (power, points) in [(false, kills), (true, power_losses)] {
-            for &point in points {
-                let crash =
-                    ChosenCrash { point, power, carries: true, reason: CrashReason::Enumerated };
-                let (mut fork, seen) =
-                    (self.choices.fork(process.start.round, 1), process.seen.len());
-                while self.choices.next_branch(&mut fork).is_some() {
-                    if process.seen.len() - seen >= images_max {
-                        self.result.counts.skipped_states = true;
-                        self.choices.leave(&fork);
-                        break;
-                    }
-                    self.record_crash(process, crash);
-                    self.crash_at(process, crash)?;
+        let with = |power| {
+            move |&point| ChosenCrash {
+                point,
+                power,
+                carries: true,
+                reason: CrashReason::Enumerated,
+            }
+        };
+        let mut crashes: Vec<_> =
+            kills.iter().map(with(false)).chain(power_losses.iter().map(with(true))).collect();
+        if self.options.covered.is_some() && kills.len() == power_losses.len() {
+            // A budget may run out on the way, and the kills must not have used it all by then.
+            let (kills, power_losses) = crashes.split_at(kills.len());
+            crashes =
+                kills.iter().zip(power_losses).flat_map(|(&kill, &loss)| [kill, loss]).collect();
+        }
+        for crash in crashes {
+            let (mut fork, seen) = (self.choices.fork(process.start.round, 1), process.seen.len());
+            let waste_max = (process.wasted + WASTE_PER_POINT).min(WASTE_PER_PROCESS);
+            let waste_max = self.options.covered.map_or(usize::MAX, |_| waste_max);
+            while self.choices.next_branch(&mut fork).is_some() {
+                if process.seen.len() - seen >= images_max || process.wasted >= waste_max {
+                    self.result.counts.skipped_states = true;
+                    self.choices.leave(&fork);
+                    break;
                 }
+                self.record_crash(process, crash);
+                self.crash_at(process, crash)?;
             }
         }
         Ok(())
@@ -291,17 +312,26 @@ impl Walker<'_> {
         let events = &finished.trace[..len];
         let struck = events.iter().filter_map(|event| event.fault).collect::<Faults>();
         let struck = struck | start.earlier();
-        let mut state = process.rewinder.to(len);
+        let cut = events.last().filter(|_| ending == ProcessEnding::Kill);
+        let cut =
+            cut.and_then(|it| CutWrite::decide(it, start.state.geometry(), &mut self.choices));
+        let mut state = process.rewinder.to(len - usize::from(cut.is_some()));
+        if let Some(cut) = &cut {
+            state.apply(&cut.change);
+        }
+        let copying_cost = 1 + state.pending_changes();
         let before = self.options.verbose.then(|| state.clone());
         let written = || written(start.past.as_deref(), events);
         let faults = remaining(self.faults, struck);
-        let crash =
+        let mut crash =
             Crash::apply(&mut state, ending, start.round, faults, &mut self.choices, written);
+        crash.losses.extend(cut.map(|cut| cut.loss));
 
         let role = self.next_role(start.role, chosen.carries);
         if chosen.reason == CrashReason::Enumerated
             && !process.seen.insert(self.identity(&state, events, role))
         {
+            process.wasted += copying_cost;
             process.tried[chosen.point] |= !self.is_halted();
             return Ok(());
         }

@@ -70,7 +70,7 @@ pub(super) fn folded(text: &str) -> String {
 }
 
 /// `path` as it is the same for all the files of one numbered series.
-pub(super) fn folded_path(path: &Path) -> String {
+pub(crate) fn folded_path(path: &Path) -> String {
     folded(&path.strip_prefix(".").unwrap_or(path).to_string_lossy())
 }
 
@@ -148,7 +148,7 @@ pub(super) fn crash_point_kinds(trace: &[Event], first: usize) -> Vec<PointKind>
 
 /// The indices into `kinds` of each kind, the rarest kind first. Among equally rare ones, the one
 /// that occurs first comes first.
-pub(super) fn group_by_kind(kinds: &[PointKind]) -> Vec<Vec<usize>> {
+pub(crate) fn group_by_kind(kinds: &[PointKind]) -> Vec<Vec<usize>> {
     let (mut groups, mut places) = (Vec::<Vec<usize>>::new(), FxHashMap::default());
     for (index, kind) in kinds.iter().enumerate() {
         let place = *places.entry(kind).or_insert(groups.len());

@@ -38,6 +38,8 @@ pub struct Progress<'a> {
     pub seeds_planned: Option<u64>,
     /// About how many crash states have been checked.
     pub crash_states: u64,
+    /// For a traced program, how many it is to check at most, as far as that is known yet.
+    pub crash_states_planned: Option<u64>,
     /// The distinct violations so far.
     pub violations: &'a [Violation],
 }
@@ -202,6 +204,7 @@ impl<'a> SearchRun<'a> {
     fn must_stop(&self, pool: &SeedPool, observer: Observer<'_>, interrupted: &mut bool) -> bool {
         let under_way = if self.scope.exhaustive { pool.processes_started() } else { 0 };
         let progress = Progress {
+            crash_states_planned: None,
             seeds: self.counts.seeds,
             seeds_planned: self.scope.planned(),
             crash_states: self.counts.crash_states.max(under_way),

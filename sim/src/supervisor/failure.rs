@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 /// The status with which a shell exits when it cannot find a command.
-const NOT_FOUND_STATUS: i32 = 127;
+pub(super) const NOT_FOUND_STATUS: i32 = 127;
 
 /// One of the commands of a test.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

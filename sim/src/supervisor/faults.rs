@@ -1,10 +1,13 @@
 //! The fault that is injected into one run of the program.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
+use crate::choice::entropy::Entropy;
 use crate::choice::key::DecisionKind;
 use crate::disk::call::Call;
 use crate::disk::faults::kinds::{Fault, Faults};
+use crate::search::kinds::{PointKind, folded_path, group_by_kind, order_by_kind};
 
 /// The faults that strike calls, and the decisions that they are filed under.
 pub(crate) const KINDS: [(Fault, DecisionKind); 4] = [
@@ -41,24 +44,53 @@ impl PlannedFault {
     }
 }
 
-/// For each fault, the calls that it could have struck: whether each could have been halved.
+/// A call that a fault could have struck.
+#[derive(Clone, Copy, Debug)]
+struct FaultTarget {
+    kind: PointKind,
+    /// Whether it could have done half of its work.
+    divisible: bool,
+}
+
+/// For each fault, the calls that it could have struck, in order.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct FaultTargets(BTreeMap<Fault, Vec<bool>>);
+pub(crate) struct FaultTargets(BTreeMap<Fault, Vec<FaultTarget>>);
 
 impl FaultTargets {
-    /// Every decision that makes `fault` strike in another way.
-    pub(crate) fn decisions(&self, fault: Fault) -> Vec<u64> {
-        let calls = (0..).zip(self.0.get(&fault).into_iter().flatten());
-        let ways = calls.flat_map(|(index, &divisible)| {
-            let ways: &[u64] = match fault {
-                Fault::Fsync => &[0],
-                Fault::Short => &[PARTIAL],
-                _ if divisible => &[0, PARTIAL, LASTING, LASTING | PARTIAL],
-                _ => &[0, LASTING],
-            };
-            ways.iter().map(move |way| 1 + VARIANTS * index + way)
-        });
-        ways.collect()
+    fn of(&self, fault: Fault) -> &[FaultTarget] {
+        self.0.get(&fault).map_or(&[], Vec::as_slice)
+    }
+
+    fn kinds(&self, fault: Fault) -> Vec<PointKind> {
+        self.of(fault).iter().map(|target| target.kind).collect()
+    }
+
+    /// The decisions that make `fault` strike the call at `index`, each in another way.
+    fn decisions_at(&self, fault: Fault, index: usize) -> impl Iterator<Item = u64> + use<> {
+        let variants: &[u64] = match fault {
+            Fault::Fsync => &[0],
+            Fault::Short => &[PARTIAL],
+            _ if self.of(fault)[index].divisible => &[0, PARTIAL, LASTING, LASTING | PARTIAL],
+            _ => &[0, LASTING],
+        };
+        variants.iter().map(move |variant| 1 + VARIANTS * index as u64 + variant)
+    }
+
+    /// The decisions for up to `per_kind` calls of each kind, one of every kind before a second of
+    /// any. It also tells whether that is all of the calls.
+    pub(crate) fn decisions(&self, fault: Fault, per_kind: usize) -> (Vec<u64>, bool) {
+        let order = order_by_kind(&self.kinds(fault), per_kind);
+        let decisions = order.iter().flat_map(|&index| self.decisions_at(fault, index)).collect();
+        (decisions, order.len() == self.of(fault).len())
+    }
+
+    /// A random decision, for which each kind of call is as likely as any other. 0 if there is none.
+    pub(crate) fn sample(&self, fault: Fault, entropy: &mut Entropy) -> u64 {
+        let groups = group_by_kind(&self.kinds(fault));
+        let Some(group) = groups.get(entropy.index(groups.len())) else { return 0 };
+        let decisions: Vec<_> =
+            self.decisions_at(fault, group[entropy.index(group.len())]).collect();
+        decisions[entropy.index(decisions.len())]
     }
 }
 
@@ -70,7 +102,7 @@ pub(crate) enum InjectedResult {
 }
 
 /// Counts the calls of one run, and injects the planned fault into the one that it is meant for.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct SyscallFaultInjector {
     plan: Option<PlannedFault>,
     pub(crate) fault_targets: FaultTargets,
@@ -84,10 +116,17 @@ impl SyscallFaultInjector {
     }
 
     /// Counts a call that the `eligible` faults can strike, and tells whether one does.
-    pub(crate) fn offer(&mut self, call: Call, eligible: Faults) -> Option<InjectedResult> {
-        let divisible = eligible.contains(Fault::Short);
+    pub(crate) fn offer(
+        &mut self,
+        call: Call,
+        stack: u64,
+        path: &Path,
+        eligible: Faults,
+        divisible: bool,
+    ) -> Option<InjectedResult> {
+        let kind = PointKind::of((call, stack, folded_path(path)));
         for fault in eligible.iter() {
-            self.fault_targets.0.entry(fault).or_default().push(divisible && call == Call::Write);
+            self.fault_targets.0.entry(fault).or_default().push(FaultTarget { kind, divisible });
         }
         let plan = self.plan.filter(|plan| eligible.contains(plan.fault))?;
         if let Some((struck, left @ 1..)) = &mut self.in_force {
@@ -100,7 +139,7 @@ impl SyscallFaultInjector {
         } else if plan.fault == Fault::Short {
             return Some(InjectedResult::Halves(plan.fault));
         }
-        let halves = plan.partial && divisible && call == Call::Write;
+        let halves = plan.partial && divisible;
         self.in_force = Some((call, if plan.lasting { LASTING_CALLS_MAX } else { halves.into() }));
         Some(if halves {
             InjectedResult::Halves(plan.fault)

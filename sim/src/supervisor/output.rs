@@ -54,7 +54,7 @@ impl OutputPipe {
 
     /// For a server's log.
     pub(crate) fn end_only() -> io::Result<(Self, PipeWriter)> {
-        Self::keeping(0, 2 * SHOWN)
+        Self::keeping(0, SHOWN)
     }
 
     /// The pipe, unless nothing more can come out of it.

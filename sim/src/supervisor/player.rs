@@ -173,8 +173,8 @@ impl RecordingPlayer {
             RecordedOp::SetLen { node, len } => {
                 machine.resize_node(origin, Call::SetLen, self.ino(*node)?, *len)
             }
-            RecordedOp::Allocate { node, end } => {
-                machine.reserve_node(origin, self.ino(*node)?, *end)
+            RecordedOp::Allocate { node, end, reserved } => {
+                machine.reserve_node(origin, self.ino(*node)?, *end, *reserved)
             }
             RecordedOp::Chmod { node, mode } => chmod(machine, origin, self.ino(*node)?, *mode),
             RecordedOp::Sync { node, bytes } => {

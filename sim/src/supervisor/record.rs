@@ -16,7 +16,7 @@ use super::trace::control::TraceControl;
 use super::trace::filter::filter;
 use super::trace::recorder::{Recorder, RecorderOptions};
 use super::trace::tracer::{TraceJob, trace};
-use super::tracee::Activity;
+use super::tracee::{Activity, Tracee};
 use super::workspace::{Company, Workspaces};
 use crate::disk::faults::kinds::{Fault, Faults};
 
@@ -25,12 +25,17 @@ use crate::disk::faults::kinds::{Fault, Faults};
 const BLOCKED_PATIENCE: Duration = Duration::from_millis(300);
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// For how long a server that has been asked to end may leave the directory alone.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
+/// Programs that start a server and wait for it.
+const WRAPPERS: &[&str] = &["bash", "dash", "runuser", "sh", "su", "sudo", "timeout"];
+
 /// What to trace.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct TracedRun<'a> {
     pub(crate) script: &'a str,
     /// A server that is started first, and is traced too.
-    pub(crate) server: Option<&'a ServerCommands>,
+    pub(crate) server: Option<ServerCommands<'a>>,
     /// The kinds of fault that the search injects.
     pub(crate) faults: Faults,
     pub(crate) planned_fault: Option<PlannedFault>,
@@ -84,13 +89,43 @@ pub(crate) fn record(
             return Ok(failure);
         };
         let with_log = |failure| CommandFailure { server_output: server.log.shown(), ..failure };
-        Ok(server.crash(control).or(failure.map(with_log)))
+        let failure = server.crash(control).or(failure.map(with_log));
+        if failure.is_none() {
+            shut_down(shell, &outputs, control);
+        }
+        Ok(failure)
     })?;
     shell.ensure_not_stopped()?;
     if let Some(note) = note {
         recorder.note(note);
     }
     recorder.finish(workspace.image(), failure)
+}
+
+/// Asks the server to end, and waits while it works at that. So the run without a crash ends with a
+/// clean shutdown, and the shutdown is crashed like the rest.
+fn shut_down(shell: &CommandShell, outputs: &[&OutputPipe], control: &TraceControl) {
+    let alive = control.status().alive.clone();
+    let is_wrapper = |process: Tracee| WRAPPERS.contains(&&*process.program());
+    // A server tells its own workers, and a wrapper may pass on a signal late or not at all.
+    let is_outermost = |process: Tracee| {
+        let ancestors = std::iter::successors(process.parent(), |it| it.parent());
+        ancestors.take_while(|it| alive.contains(it)).all(is_wrapper)
+    };
+    let is_server = |&it: &Tracee| it.process() == it && !is_wrapper(it) && is_outermost(it);
+    let servers: Vec<_> = alive.iter().copied().filter(is_server).collect();
+    for &server in &servers {
+        control.terminate(server);
+    }
+    let (mut steps, mut last_step) = (0, Instant::now());
+    shell.wait_for(shell.timeout / 2, outputs, None, || {
+        let status = control.status();
+        if std::mem::replace(&mut steps, status.steps) != steps {
+            last_step = Instant::now();
+        }
+        servers.iter().all(|server| !status.alive.contains(server))
+            || last_step.elapsed() >= SHUTDOWN_PATIENCE
+    });
 }
 
 /// Waits for the processes that have outlived the shell, for as long as they seem to be at work and

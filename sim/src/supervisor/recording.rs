@@ -77,9 +77,12 @@ pub(crate) enum RecordedOp {
         node: NodeId,
         len: u64,
     },
+    /// The file grows to `end`, and has its space up to there, or up to `reserved` if that is more.
     Allocate {
         node: NodeId,
         end: u64,
+        #[serde(default, skip_serializing_if = "is_default")]
+        reserved: u64,
     },
     /// Only in files of version 1.
     Chmod {
@@ -119,6 +122,11 @@ pub(crate) struct Caller {
 }
 
 impl Caller {
+    /// A hash of its stack, or 0 if that is not known.
+    pub(crate) fn stack(&self) -> u64 {
+        self.code.as_ref().map_or(0, |code| code.stack)
+    }
+
     pub(crate) fn step(&self, path: &Path, op: RecordedOp) -> RecordedStep {
         let Self { by, code, thread } = self.clone();
         let (fault, overlapped, attributes) = (None, 0, Vec::new());
@@ -176,6 +184,8 @@ pub(crate) struct Recording {
     pub(crate) steps: Vec<RecordedStep>,
     /// What was wrong with the way that the program ended.
     pub(crate) failure: Option<CommandFailure>,
+    /// For a run with a fault, one from the same disk without it, if that shows what it should do.
+    pub(crate) without_fault: Option<Arc<Self>>,
     /// The calls that a fault could have struck. A replay file does not keep them.
     pub(crate) fault_targets: FaultTargets,
     /// Where the program was treated otherwise than it would be without us, in sentences for the

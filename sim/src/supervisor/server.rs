@@ -9,9 +9,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
-use serde::{Deserialize, Serialize};
 
-use super::failure::{CommandFailure, CommandRole, describe_ending, quoted, shows_missing_command};
+use super::failure::{CommandFailure, CommandRole, NOT_FOUND_STATUS, describe_ending, quoted};
 use super::launch::Launch;
 use super::locks::lock;
 use super::output::OutputPipe;
@@ -33,12 +32,11 @@ const PAUSES: Range<Duration> = Duration::from_millis(2)..Duration::from_millis(
 static IN_USE: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
 
 /// How a server is started, and how it is known to be ready.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct ServerCommands {
-    pub(crate) start: String,
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ServerCommands<'a> {
+    pub(crate) start: &'a str,
     /// `None` if it is ready once it accepts a connection on its port.
-    pub(crate) ready: Option<String>,
+    pub(crate) ready: Option<&'a str>,
 }
 
 /// The first of some free ports. No other server of ours gets them until this is dropped.
@@ -89,7 +87,7 @@ impl Drop for Port {
 /// One instance of a server.
 #[derive(Debug)]
 pub(crate) struct Server<'a> {
-    commands: &'a ServerCommands,
+    commands: ServerCommands<'a>,
     pub(crate) log: OutputPipe,
     port: Port,
 }
@@ -97,12 +95,12 @@ pub(crate) struct Server<'a> {
 impl<'a> Server<'a> {
     /// Gives the workspace's commands a port, and prepares to start the server.
     pub(crate) fn new(
-        commands: &'a ServerCommands,
+        commands: ServerCommands<'a>,
         workspace: &mut Workspace<'_>,
     ) -> io::Result<(Self, Launch)> {
         let (port, (log, stdout)) = (Port::reserve()?, OutputPipe::end_only()?);
         workspace.variables.insert("WRECKON_PORT".into(), port.0.to_string().into());
-        let command = workspace.traced_command(&commands.start);
+        let command = workspace.traced_command(commands.start);
         Ok((Self { commands, log, port }, Launch { command, stderr: stdout.try_clone()?, stdout }))
     }
 
@@ -136,7 +134,7 @@ impl<'a> Server<'a> {
         shell: &CommandShell,
         workspace: &Workspace<'_>,
     ) -> io::Result<Option<String>> {
-        let Some(script) = &self.commands.ready else {
+        let Some(script) = self.commands.ready else {
             let address = SocketAddrV4::new(Ipv4Addr::LOCALHOST, self.port.0).into();
             return Ok(TcpStream::connect_timeout(&address, PAUSES.end).err().map(|_| {
                 "nothing listens on $WRECKON_PORT. Tell the server to use that port, or give a --ready command".to_owned()
@@ -166,7 +164,8 @@ impl<'a> Server<'a> {
             }
             shell.ensure_not_stopped()?;
             let Some(reason) = self.why_not_ready(shell, workspace)? else { return Ok(None) };
-            let is_hopeless = shows_missing_command(&reason) && reason.contains("status 127");
+            let is_hopeless =
+                reason.starts_with(&format!("--ready exited with status {NOT_FOUND_STATUS}"));
             if is_hopeless {
                 return Ok(Some(
                     self.failure(format!("cannot be asked whether it is ready: {reason}"), false),
@@ -183,7 +182,7 @@ impl<'a> Server<'a> {
 /// Runs `client` while a server is up in `workspace`, and gives its result with the server's log.
 /// The server is traced only so that all of it can be ended, whatever it has forked.
 pub(crate) fn with_server<T>(
-    commands: &ServerCommands,
+    commands: ServerCommands<'_>,
     shell: &CommandShell,
     workspace: &mut Workspace<'_>,
     client: impl FnOnce(&Workspace<'_>, &OutputPipe) -> io::Result<T>,

@@ -255,6 +255,9 @@ impl Tracee {
             /// The handle on the thread that was last borrowed from. It fails once that has ended.
             static LAST: RefCell<Option<(Tracee, OwnedFd)>> = const { RefCell::new(None) };
         }
+        if fd < 0 {
+            return None;
+        }
         let get = |process: &OwnedFd| pidfd_getfd(process, fd, PidfdGetfdFlags::empty()).ok();
         LAST.with_borrow_mut(|last| {
             let known = last.as_ref().filter(|(tracee, _)| *tracee == self);
@@ -298,6 +301,8 @@ impl Tracee {
         let line = fs::read(self.proc("cmdline")).unwrap_or_default();
         let first = line.split(|&byte| byte == 0).next().unwrap_or_default();
         let name = first.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        // A server may have rewritten it to show a port or a state, which differ from run to run.
+        let name = name.split(|&byte| byte == b' ' || byte == b':').next().unwrap_or_default();
         crate::oracle::invariant::brief(String::from_utf8_lossy(name), 40)
     }
 }

@@ -110,18 +110,19 @@ impl Machine {
         })
     }
 
-    /// Reserves space for a file up to `end`, and grows it if it is shorter.
+    /// Grows a file that is shorter than `end`, and reserves its space up to there or to `reserved`.
     pub(crate) fn reserve_node(
         &mut self,
         origin: &CallOrigin,
         ino: Ino,
         end: u64,
+        reserved: u64,
     ) -> Result<(), Errno> {
         let len = self.state.file(self.state.regular(ino)?).len();
         self.traced(origin, Call::Allocate, EventDetail::Len(len.max(end)), |machine| {
             check_offset(end)?;
             let growth = (end > len).then(|| machine.state.file(ino).resize(machine.position, end));
-            Ok(Some(DiskChange::Reserve(ino, end, growth.map(Arc::new))))
+            Ok(Some(DiskChange::Reserve(ino, end.max(reserved), growth.map(Arc::new))))
         })
     }
 

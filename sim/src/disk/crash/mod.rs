@@ -16,6 +16,7 @@
 //! [`Choices`](crate::choice::choices::Choices). So the same code samples one image from a seed,
 //! lists every image, and replays a saved one.
 
+pub(crate) mod cut_write;
 pub(crate) mod file_loss;
 pub(crate) mod flip;
 pub(crate) mod loss_pattern;

@@ -111,6 +111,7 @@ pub(crate) enum DiskChange {
     /// Reserves space up to an offset, perhaps growing the file.
     Reserve(Ino, u64, Option<Arc<FileEdit>>),
     /// Sets the mode, the owner and the time of modification.
+    #[allow(dead_code, reason = "only traced programs need it")]
     Attributes(Ino, Attributes),
     /// Makes durable what a file or directory had pending at the position where the sync began.
     Sync(Ino, Position),
@@ -207,6 +208,12 @@ impl DiskState {
     #[inline]
     pub(crate) fn has_unsynced(&self) -> bool {
         !self.names.is_empty() || !self.unsettled.is_empty()
+    }
+
+    /// How many changes are unsynced.
+    pub(crate) fn pending_changes(&self) -> usize {
+        self.names.len()
+            + self.unsettled.iter().map(|&ino| self.file(ino).pending.len()).sum::<usize>()
     }
 
     pub(crate) fn apply(&mut self, change: &DiskChange) {

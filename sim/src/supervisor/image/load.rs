@@ -88,7 +88,10 @@ impl Loader {
         if ((self.bytes - bytes_before) as u64) < len
             && metadata.blocks().saturating_mul(BLOCK) >= len
         {
-            self.steps.push(RecordedStep::new(path, RecordedOp::Allocate { node, end: len }));
+            self.steps.push(RecordedStep::new(
+                path,
+                RecordedOp::Allocate { node, end: len, reserved: len },
+            ));
         }
         Ok(())
     }

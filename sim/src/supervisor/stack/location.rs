@@ -177,6 +177,25 @@ fn is_wreckon(file: &str) -> bool {
         || file.contains(RELEASED_VFS)
 }
 
+/// The last two parts of a function's name in Rust or C++, without a trait or any parameters.
+fn short_name(function: &str) -> String {
+    let of_trait = function
+        .strip_prefix('<')
+        .and_then(|it| Some((it.split_once(" as ")?.0, it.rsplit_once(">::")?.1)));
+    let function =
+        of_trait.map_or_else(|| function.to_owned(), |(own, method)| format!("{own}::{method}"));
+    let mut depth = 0_u32;
+    let outside_brackets = function.chars().filter(|letter| {
+        depth += u32::from(matches!(letter, '<' | '('));
+        let is_outside = depth == 0;
+        depth = depth.saturating_sub(matches!(letter, '>' | ')').into());
+        is_outside
+    });
+    let plain: String = outside_brackets.collect();
+    let parts: Vec<_> = plain.split("::").filter(|part| !part.is_empty()).collect();
+    parts[parts.len().saturating_sub(2)..].join("::")
+}
+
 impl CodeLocation {
     /// The site of a call from here. Without a line, it is told by the program and system call that
     /// it was made `by`, and by its `path`.
@@ -209,7 +228,7 @@ impl CodeLocation {
         let function = inner.function.as_ref().filter(|_| inner.line.is_none());
         Self {
             line: inner.line.as_ref().map(SourceLine::shortened),
-            function: function.map(|name| brief(name, FUNCTION_LEN_MAX)),
+            function: function.map(|name| brief(short_name(name), FUNCTION_LEN_MAX)),
             caller: caller.and_then(|frame| frame.line.as_ref()).map(SourceLine::shortened),
             stack: hasher.finish(),
         }
@@ -243,6 +262,13 @@ mod tests {
             found,
             [Some("store-1.2.0/src/log.rs".into()), None, Some("/app/main.rs".into())]
         );
+    }
+
+    #[test]
+    fn long_names_are_cut_to_their_last_two_parts() {
+        assert_eq!(short_name("<app::files::Emitter<W> as app::Emit>::emit"), "Emitter::emit");
+        assert_eq!(short_name("db::Log<int>::Append(std::string const&)"), "Log::Append");
+        assert_eq!(short_name("flush"), "flush");
     }
 
     #[test]

@@ -48,6 +48,13 @@ impl TraceControl {
         }
     }
 
+    /// Asks a traced process to end.
+    pub(crate) fn terminate(&self, process: Tracee) {
+        if self.status().alive.contains(&process) {
+            let _ = kill(process.0, Signal::SIGTERM);
+        }
+    }
+
     /// Kills every traced process, and any that appears later.
     pub(crate) fn kill_all(&self) {
         let mut status = self.status();

@@ -3,10 +3,12 @@
 use std::fs::Metadata;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::PathBuf;
 
 use libc::{FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
+use nix::poll::{PollFd, PollFlags, poll};
 
 use super::paths::{CallTarget, RealPath, TracedDirectory, TracedPath};
 use super::syscalls::{MemoryCall, Syscall, Transfer};
@@ -22,7 +24,7 @@ const NEEDS_SPACE: [Fault; 2] = [Fault::Eio, Fault::Enospc];
 #[derive(Debug)]
 pub(crate) enum WriteSource {
     Memory(Transfer),
-    /// They are read back from the file. The call `waits` if they come from a pipe or a socket.
+    /// They are read back from the file. The call `waits` if their pipe or socket is still empty.
     Kernel {
         waits: bool,
     },
@@ -32,6 +34,8 @@ pub(crate) enum WriteSource {
 #[derive(Debug)]
 pub(crate) enum CallEffect {
     Nothing,
+    /// Nothing, as long as the directory stays as it is until the call has been made.
+    NothingAsThingsAre,
     /// This, which changes nothing.
     Looks(RecordedOp),
     Create(NodeKind),
@@ -69,6 +73,7 @@ pub(crate) enum CallEffect {
     Allocate {
         node: NodeId,
         end: u64,
+        reserved: u64,
     },
     SetAttributes(Call),
     /// A sync of this node, or of everything. The real call is never made, since it is the model
@@ -101,7 +106,7 @@ impl PendingEffect {
         Self { name: place.name, real: place.real, effect, fault_target: None }
     }
 
-    fn anywhere(effect: CallEffect) -> Self {
+    pub(crate) fn anywhere(effect: CallEffect) -> Self {
         Self { name: ".".into(), real: RealPath::Named(PathBuf::new()), effect, fault_target: None }
     }
 
@@ -170,7 +175,7 @@ impl EffectResolver<'_> {
             Syscall::Read(transfer) => self.read(transfer)?,
             Syscall::Write(it) => self.write(it.fd, it.offset, WriteSource::Memory(it))?,
             Syscall::Copy { from, to, offset } => {
-                let waits = !self.tracee.proc(format_args!("fd/{from}")).is_file();
+                let waits = !self.has_input(from);
                 self.write(to, offset, WriteSource::Kernel { waits })?
             }
             Syscall::Reflink(fd) => {
@@ -244,6 +249,14 @@ impl EffectResolver<'_> {
                 Some(PendingEffect::anywhere(CallEffect::Unmodelled(what.into())))
             }
         })
+    }
+
+    /// Whether a read of `fd` would return at once.
+    fn has_input(&self, fd: i32) -> bool {
+        let Some(source) = self.tracee.borrow(fd) else {
+            return self.tracee.proc(format_args!("fd/{fd}")).is_file();
+        };
+        poll(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], 0_u8) == Ok(1)
     }
 
     fn is_on_our_file_system(&self, fd: i32) -> io::Result<bool> {
@@ -371,7 +384,9 @@ fn open(place: TracedPath, flags: i32) -> Option<PendingEffect> {
         _ if has(libc::O_PATH) => return None,
         _ if has(libc::O_TMPFILE) => (CallEffect::CreateUnnamed, Call::Create),
         None if has(libc::O_CREAT) => (CallEffect::Create(NodeKind::File), Call::Create),
-        Some((_, metadata)) if metadata.is_dir() => (CallEffect::Nothing, Call::Open),
+        Some((_, metadata)) if metadata.is_dir() && !has(libc::O_CREAT) && !has(libc::O_TRUNC) => {
+            (CallEffect::Nothing, Call::Open)
+        }
         &Some((node, ref metadata)) if metadata.is_file() && has(libc::O_TRUNC) => {
             (CallEffect::SetLen { node, len: 0 }, Call::Open)
         }
@@ -379,6 +394,12 @@ fn open(place: TracedPath, flags: i32) -> Option<PendingEffect> {
             (CallEffect::Looks(RecordedOp::Open(node)), Call::Open)
         }
         // The opening of a FIFO waits for another process, which must be free to run meanwhile.
+        Some((_, metadata)) if metadata.file_type().is_fifo() && !has(libc::O_NONBLOCK) => {
+            return None;
+        }
+        _ if has(libc::O_CREAT) || has(libc::O_TRUNC) => {
+            return Some(PendingEffect::at(place, CallEffect::NothingAsThingsAre));
+        }
         _ => return None,
     };
     let faults: Faults = if call == Call::Create { NEEDS_SPACE.into() } else { Fault::Eio.into() };
@@ -391,7 +412,7 @@ fn allocate(found: FoundNode, mode: i32, bytes: Range<u64>) -> PendingEffect {
     let mode = mode & !FALLOC_FL_KEEP_SIZE;
     let frees = mode == FALLOC_FL_PUNCH_HOLE;
     let pending = found.with(|node| match mode {
-        0 => CallEffect::Allocate { node, end },
+        0 => CallEffect::Allocate { node, end, reserved: bytes.end },
         FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE => {
             CallEffect::Zero { node, bytes: bytes.start.min(end)..end, frees }
         }

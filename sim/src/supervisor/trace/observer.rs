@@ -95,7 +95,9 @@ impl Observer {
                 RecordedOp::Write { node, offset: bytes.start, synced, data }
             }
             CallEffect::SetLen { node, len } => RecordedOp::SetLen { node, len },
-            CallEffect::Allocate { node, end } => RecordedOp::Allocate { node, end },
+            CallEffect::Allocate { node, end, reserved } => {
+                RecordedOp::Allocate { node, end, reserved }
+            }
             CallEffect::SetAttributes(call) => RecordedOp::SetAttributes(call),
             CallEffect::Memory { call: ref change, file } => {
                 let Some(tracee) = tracee else { return Ok(None) };

@@ -113,6 +113,25 @@ pub(crate) enum Syscall {
     Unmodelled(&'static str),
 }
 
+impl Syscall {
+    /// Whether it changes something that it finds by a path, and never waits for another process.
+    pub(crate) fn changes_a_path(&self) -> bool {
+        match self {
+            Self::Truncate(target, _) | Self::ChangeAttributes(_, target) => {
+                matches!(target, CallTarget::Path { .. })
+            }
+            Self::Rename { .. }
+            | Self::Link { .. }
+            | Self::Symlink { .. }
+            | Self::Remove(_)
+            | Self::MakeDir(_)
+            | Self::MakeNode(..)
+            | Self::Bind(_) => true,
+            _ => false,
+        }
+    }
+}
+
 /// The arguments of one call.
 struct SyscallArguments {
     tracee: Tracee,

@@ -1,14 +1,15 @@
 //! What the recorder does before a call is made.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use super::{Entered, PendingCall, Recorder};
 use crate::disk::call::Call;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::supervisor::escaped::EscapedBytes;
 use crate::supervisor::faults::InjectedResult;
-use crate::supervisor::recording::{RecordedOp, RecordedStep};
+use crate::supervisor::recording::{Caller, RecordedOp, RecordedStep};
 use crate::supervisor::trace::effect::{CallEffect, EffectResolver, PendingEffect, WriteSource};
 use crate::supervisor::trace::sync_errors::SyncErrors;
 use crate::supervisor::trace::syscalls::{self, MemoryCall, Syscall};
@@ -17,24 +18,9 @@ use crate::supervisor::tracee::{Registers, Tracee};
 /// The longest write that the tracer makes in a thread's place.
 const PROXY_WRITE_MAX: usize = 1 << 20;
 
-/// Picks the fault, among the eligible ones, that strikes a call.
-pub(crate) type ChooseFault<'a> = &'a mut dyn FnMut(Call, Faults) -> Option<InjectedResult>;
-
 impl Recorder<'_> {
     /// Looks at a call before it is made, and injects the planned fault if its turn has come.
     pub(crate) fn enter(&mut self, tracee: Tracee) -> io::Result<Entered> {
-        let mut injector = std::mem::take(&mut self.injector);
-        let entered = self.enter_with(tracee, &mut |call, faults| injector.offer(call, faults));
-        self.injector = injector;
-        entered
-    }
-
-    /// As [`enter`](Self::enter), with the faults that `choose` picks.
-    pub(crate) fn enter_with(
-        &mut self,
-        tracee: Tracee,
-        choose: ChooseFault<'_>,
-    ) -> io::Result<Entered> {
         let (registers, process) = (tracee.registers()?, self.threads.process_of(tracee));
         let pending = self.resolve(process, tracee, &registers)?;
         self.catch_up(Some(tracee))?;
@@ -47,7 +33,7 @@ impl Recorder<'_> {
                     .map(|()| Entered::Resume);
             }
             CallEffect::Sync(_) | CallEffect::Memory { call: MemoryCall::Sync(_), .. } => {
-                return Ok(self.begin_sync(process, tracee, registers, pending, choose));
+                return Ok(self.begin_sync(process, tracee, registers, pending));
             }
             CallEffect::Memory { ref call, file: None }
                 if !self.observer.mappings.is_touched_by(process, call) =>
@@ -71,14 +57,16 @@ impl Recorder<'_> {
             }
             _ => {}
         }
-        let injected =
-            pending.fault_target.and_then(|(call, faults)| Some((call, choose(call, faults)?)));
-        if injected.is_none()
-            && matches!(pending.effect, CallEffect::Nothing | CallEffect::Read { .. })
-        {
+        let is_recorded = !matches!(pending.effect, CallEffect::Nothing | CallEffect::Read { .. });
+        let target =
+            pending.fault_target.filter(|(_, faults)| faults.intersects(self.options.faults));
+        if !is_recorded && target.is_none() {
             return Ok(Entered::Resume);
         }
         let (caller, mut halved) = (self.threads.caller(tracee, &registers), None);
+        let injected = target.and_then(|(call, faults)| {
+            Some((call, self.offer(&caller, &pending.name, call, faults)?))
+        });
         match injected {
             Some((call, InjectedResult::Fails(fault))) => {
                 let errno = if fault == Fault::Enospc { libc::ENOSPC } else { libc::EIO };
@@ -94,6 +82,7 @@ impl Recorder<'_> {
                     halved = Some((fault, registers));
                 }
             }
+            None if !is_recorded => return Ok(Entered::Resume),
             None => {
                 if let Some((count, op)) = write_in_its_place(tracee, &pending) {
                     // The write has happened, even if the thread has been killed by now.
@@ -106,6 +95,19 @@ impl Recorder<'_> {
             }
         }
         Ok(Entered::Watch(Box::new(PendingCall { process, pending, caller, halved })))
+    }
+
+    /// The fault, if any, that strikes a call which the `eligible` ones can.
+    pub(super) fn offer(
+        &mut self,
+        caller: &Caller,
+        path: &Path,
+        call: Call,
+        eligible: Faults,
+    ) -> Option<InjectedResult> {
+        let divisible = call == Call::Write && eligible.contains(Fault::Short);
+        let eligible = Some(eligible & self.options.faults).filter(|it| !it.is_empty())?;
+        self.injector.offer(call, caller.stack(), path, eligible, divisible)
     }
 
     fn resolve(
@@ -121,7 +123,11 @@ impl Recorder<'_> {
             self.ending.remove(&process);
         }
         let resolver = EffectResolver { directory: &self.observer.directory, tracee };
+        // Such a call may look sure to fail, and yet succeed if another thread's call gets in first.
+        let keeps_turn = syscall.as_ref().is_ok_and(Syscall::changes_a_path);
+        let waiting = || PendingEffect::anywhere(CallEffect::NothingAsThingsAre);
         match syscall.and_then(|syscall| resolver.resolve(syscall)) {
+            Err(error) if error.raw_os_error() == Some(libc::ELOOP) => Ok(Some(waiting())),
             Err(error) if error.kind() == ErrorKind::Unsupported => Err(error),
             // A process that has been killed shuts its tracer out too.
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
@@ -132,7 +138,7 @@ impl Recorder<'_> {
                 )))
             }
             // The kernel will refuse a bad address, path or descriptor too.
-            resolved => Ok(resolved.unwrap_or(None)),
+            resolved => Ok(resolved.unwrap_or(None).or_else(|| keeps_turn.then(waiting))),
         }
     }
 }
@@ -151,11 +157,11 @@ fn write_in_its_place(tracee: Tracee, pending: &PendingEffect) -> Option<(i64, R
         return None;
     }
     let mut data = tracee.gather(&transfer.buffers, len).ok()?;
-    let written = match transfer.offset {
-        Some(offset) => file.write_at(&data, offset),
-        None => file.write(&data),
-    };
-    data.truncate(written.ok().filter(|&count| count > 0)?);
+    // The offset is always given, since another thread could move the position meanwhile.
+    data.truncate(file.write_at(&data, bytes.start).ok().filter(|&count| count > 0)?);
+    if transfer.offset.is_none() {
+        let _ = file.seek(SeekFrom::Start(bytes.start + data.len() as u64));
+    }
     let count = data.len().try_into().ok()?;
     Some((count, RecordedOp::Write { node, offset: bytes.start, synced, data: EscapedBytes(data) }))
 }

@@ -218,7 +218,13 @@ impl<'a> Recorder<'a> {
             )));
         }
         let Self { steps, injector, notes, .. } = self;
-        Ok(Recording { steps, failure, fault_targets: injector.fault_targets, notes })
+        Ok(Recording {
+            steps,
+            failure,
+            fault_targets: injector.fault_targets,
+            notes,
+            without_fault: None,
+        })
     }
 }
 

@@ -4,7 +4,6 @@ use std::io;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::enter::ChooseFault;
 use super::{Entered, Recorder};
 use crate::disk::call::Call;
 use crate::disk::faults::kinds::Fault;
@@ -38,7 +37,7 @@ pub(crate) struct PendingSync {
 impl PendingSync {
     /// A hash of the stack that it was called from.
     pub(crate) fn stack(&self) -> u64 {
-        self.caller.code.as_ref().map_or(0, |code| code.stack)
+        self.caller.stack()
     }
 }
 
@@ -49,7 +48,6 @@ impl Recorder<'_> {
         tracee: Tracee,
         registers: Registers,
         pending: PendingEffect,
-        choose: ChooseFault<'_>,
     ) -> Entered {
         let target = match pending.effect {
             CallEffect::Sync(Some(node)) => {
@@ -65,9 +63,14 @@ impl Recorder<'_> {
             }
             _ => SyncTarget::Everything,
         };
-        let fails = !matches!(target, SyncTarget::Everything)
-            && choose(Call::Sync, Fault::Fsync.into()).is_some();
         let (caller, began) = (self.threads.caller(tracee, &registers), self.steps.len());
+        let name = match &target {
+            SyncTarget::Everything => None,
+            SyncTarget::Node { name, .. } => Some(name),
+            SyncTarget::Mapped(parts) => parts.first().map(|part| &part.file.name),
+        };
+        let fails =
+            name.and_then(|it| self.offer(&caller, it, Call::Sync, Fault::Fsync.into())).is_some();
         Entered::Sync(PendingSync { registers: Box::new(registers), caller, target, fails, began })
     }
 
