@@ -32,10 +32,19 @@ pub(super) enum Greeting {
     Refused(String),
 }
 
+/// How a job's processes are supervised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Supervision {
+    Plain = 1,
+    /// Reading the processor's cycle counter stops them too. In a virtual machine that doubles the
+    /// cost of every stop, so only a test that does read it gets this after its control run.
+    WithCycleCounter = 2,
+}
+
 /// Places in the started binary, and so in all its forks, to which the supervisor writes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Addresses {
-    /// A byte that a new fork server waits to see set.
+    /// A byte in which a new fork server waits to find its [`Supervision`].
     pub(super) traced_flag: u64,
     /// Two buffers for paths. A new fork server finds the path of its disk in the first.
     pub(super) path_buffers: u64,

@@ -106,10 +106,14 @@ mod platform {
         if let Some(refusal) = report.reason.as_deref().and_then(|it| session.refusal_in(it)) {
             give_reason(report, refusal);
         }
-        // Which seeds ran beyond a violation depends on the jobs, and so would their warnings.
-        if report.violations.is_empty() {
-            report.warnings.extend(session.warnings());
+        if let Some(reason) =
+            report.reason.as_mut().filter(|it| it.starts_with("nothing was written"))
+        {
+            "nothing was written in the current directory, which is the disk: does the code use \
+             relative paths?"
+                .clone_into(reason);
         }
+        report.warnings.extend(session.warnings(report.violations.is_empty()));
         outcome
     }
 }

@@ -192,7 +192,7 @@ impl Walker<'_> {
         let mut dice = Dice::new(&mut self.choices, Position::default(), &mut drawn);
         let promises = guard(|| plan.program.begin(&mut dice, faults)).map_err(|what| {
             let broken = BrokenInvariant::new(Invariant::Alive, format_args!("the model {what}"));
-            self.failed(broken, None)
+            self.failed(broken, None, false)
         })?;
         let more = match self.options.crashes {
             Some(crashes) => crashes,
@@ -236,10 +236,15 @@ impl Walker<'_> {
         self.options.crashes.is_none() && self.choices.entropy().is_seeded()
     }
 
-    fn failed(&self, broken: BrokenInvariant, promises: Option<&dyn Promises>) -> WalkStop {
+    fn failed(
+        &self,
+        broken: BrokenInvariant,
+        promises: Option<&dyn Promises>,
+        timed_out: bool,
+    ) -> WalkStop {
         let settings = promises.filter(|_| self.options.verbose).and_then(Promises::settings);
         let (script, history) = (self.choices.script(), self.result.last.clone());
-        WalkStop::Failed(Box::new(Failure { broken, script, history, settings, timed_out: false }))
+        WalkStop::Failed(Box::new(Failure { broken, script, history, settings, timed_out }))
     }
 
     /// Ends the walk at a failure, unless it is to go on to the other branches.
@@ -379,7 +384,9 @@ impl Walker<'_> {
             let error = std::io::Error::from(Errno::WriteLimit(limit));
             return Err(WalkStop::Limit(error.to_string()));
         }
-        let value = outcome.map_err(|broken| self.failed(broken, Some(&*start.promises)))?;
+        let timed_out = machine.exceeded == Some(LimitExceeded::Time);
+        let value =
+            outcome.map_err(|broken| self.failed(broken, Some(&*start.promises), timed_out))?;
         let injector = std::mem::replace(&mut machine.injector, FaultInjector::NONE);
         Ok((FinishedProcess { trace, state: machine.state.clone(), injector }, value))
     }

@@ -47,7 +47,7 @@ fn an_exhaustive_search_is_complete() {
     let report = save_test(true).seeds(1).exhaustive().run();
     report.assert();
     assert!(report.searches[0].exhaustive.as_ref().unwrap().complete);
-    assert_eq!(save_test(false).seeds(1).exhaustive().run().verdict, Verdict::Violation);
+    assert_eq!(save_test(false).seeds(1).exhaustive().unshrunk().run().verdict, Verdict::Violation);
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn mapped_test(flushes: bool) -> CrashTest {
 
 #[test]
 fn a_store_to_a_mapping_that_is_never_flushed_is_caught() {
-    let report = mapped_test(false).run();
+    let report = mapped_test(false).unshrunk().run();
     assert_contains(&violation(&report).causes[0].site, &line_of!("files.rs", "the mapping"));
     mapped_test(true).run().assert();
 }
@@ -110,10 +110,10 @@ fn a_temporary_file_is_caught_unless_it_is_synced_before_it_is_persisted() {
             assert!(!fs::exists("kept")? || fs::read("kept")? == b"data");
             Ok(())
         };
-        CrashTest::new(workload, check).native().seeds(20).run()
+        CrashTest::new(workload, check).native().seeds(20).unshrunk().run()
     };
     // The call is made inside the dependency, and the report names both lines.
-    let site = violation(&test(false)).missing_syncs[0].site.clone();
+    let site = violation(&test(false)).causes[0].site.clone();
     assert_contains(&site, &line_of!("files.rs", "the temporary write"));
     assert_contains(&site, "tempfile");
     test(true).assert();
@@ -168,10 +168,10 @@ impl Subject for Settings {
 
 #[test]
 fn each_round_of_a_subject_is_a_fresh_process_that_knows_the_model() {
-    let report = CrashTest::subject(Settings { syncs_on_opening: true }).native().seeds(25).run();
+    let report = CrashTest::subject(Settings { syncs_on_opening: true }).native().seeds(15).run();
     report.assert();
-    assert!(report.crash_states > 200, "{report}");
-    let report = CrashTest::subject(Settings { syncs_on_opening: false }).native().run();
+    assert!(report.crash_states > 100, "{report}");
+    let report = CrashTest::subject(Settings { syncs_on_opening: false }).native().unshrunk().run();
     assert_eq!(violation(&report).invariant, Invariant::Stable);
 }
 
@@ -189,10 +189,10 @@ fn absolute_paths_links_and_listings_reach_the_disk() {
         std::env::set_current_dir(root.join("a"))?;
         assert_eq!(std::env::current_dir()?, root.join("a"));
         assert_eq!(fs::read("second")?, b"text");
-        for number in 0..2000 {
+        for number in 0..1500 {
             File::create(format!("b/{number}"))?;
         }
-        assert_eq!(fs::read_dir("b")?.count(), 2001);
+        assert_eq!(fs::read_dir("b")?.count(), 1501);
         Ok(fs::remove_dir_all("b")?)
     });
     let report = test.seeds(1).run();

@@ -4,7 +4,9 @@
 
 mod determinism;
 mod endings;
+mod faults;
 mod files;
+mod harness;
 mod limits;
 mod same_verdicts;
 mod support;

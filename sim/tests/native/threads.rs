@@ -59,6 +59,7 @@ fn a_race_in_the_middle_of_a_sync_is_caught_and_shrunk_to_few_switches() {
     let report = flusher_test(true).run();
     let found = violation(&report);
     assert_contains(&found.causes[0].site, &line_of!("threads.rs", "the append"));
+    eprintln!("{found}\n{}", found.replay_text);
     assert!(found.replay_text.matches(" switch").count() <= 12, "{}", found.replay_text);
     flusher_test(false).run().assert();
 }
@@ -93,9 +94,9 @@ fn tokio_test(syncs: bool) -> CrashTest {
 
 #[test]
 fn a_flush_in_place_of_a_sync_is_caught_under_tokio() {
-    let report = tokio_test(false).run();
+    let report = tokio_test(false).unshrunk().run();
     // The write is made on a thread of the blocking pool, which has no frame of ours.
-    assert_contains(&violation(&report).missing_syncs[0].site, "tokio");
+    assert_contains(&violation(&report).causes[0].site, "tokio");
     tokio_test(true).run().assert();
 }
 
@@ -151,7 +152,7 @@ impl Subject for Autosaved {
 
 #[test]
 fn time_passes_between_operations_so_that_a_timer_of_a_minute_fires() {
-    let report = CrashTest::subject(Autosaved { in_place: true }).native().run();
+    let report = CrashTest::subject(Autosaved { in_place: true }).native().unshrunk().run();
     assert_contains(&violation(&report).replay_text, " pause ");
     let report = CrashTest::subject(Autosaved { in_place: false }).native().seeds(15).run();
     report.assert();

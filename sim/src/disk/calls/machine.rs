@@ -58,6 +58,9 @@ pub(crate) enum SyncOverride {
 pub(crate) enum LimitExceeded {
     Calls(u32),
     Bytes(u64),
+    /// A real process computed for so long that a clock called it hung.
+    #[allow(dead_code, reason = "only native tests need it")]
+    Time,
     /// A real process did something that cannot be simulated, which this sentence tells.
     #[allow(dead_code, reason = "only native tests need it")]
     Unsupported(Arc<str>),

@@ -67,6 +67,8 @@ fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
         return Err(io::Error::other(FOREIGN_ALLOCATOR));
     }
     connect_oracle();
+    // The answer is kept in a static. In a virtual machine, asking is slow enough to show in a fork.
+    std::hint::black_box(is_x86_feature_detected!("avx2"));
     let filter = filter()?;
     let memory = SavedMemory::prepare()?;
     // Every descriptor up to the highest is taken, so that a process's own all come after them.

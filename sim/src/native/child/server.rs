@@ -12,7 +12,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::ptr::null_mut;
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use seccompiler::BpfProgram;
 
 use super::memory::{SavedMemory, unmap_files_under};
 use super::task::run_task;
-use crate::native::protocol::PATH_BUFFER_LEN;
+use crate::native::protocol::{PATH_BUFFER_LEN, Supervision};
 use crate::oracle::program::{Program, PromiseTimeline};
 use crate::supervisor::lockstep::filter::FORK_FLAGS;
 
@@ -39,12 +39,15 @@ pub(super) struct Inheritance {
 }
 
 pub(super) static INHERITANCE: OnceLock<Inheritance> = OnceLock::new();
-static TRACED: AtomicBool = AtomicBool::new(false);
+static SUPERVISION: AtomicU8 = AtomicU8::new(0);
 static PATH_BUFFERS: [AtomicU8; 2 * PATH_BUFFER_LEN] = [const { AtomicU8::new(0) }; _];
 
 /// Where the supervisor says that it is tracing, and where it puts paths.
 pub(super) fn shared_addresses() -> (u64, u64) {
-    (TRACED.as_ptr().expose_provenance() as u64, PATH_BUFFERS.as_ptr().expose_provenance() as u64)
+    (
+        SUPERVISION.as_ptr().expose_provenance() as u64,
+        PATH_BUFFERS.as_ptr().expose_provenance() as u64,
+    )
 }
 
 fn inheritance() -> &'static Inheritance {
@@ -77,7 +80,7 @@ pub(super) fn become_first() -> ! {
 fn enter_supervision() -> io::Result<()> {
     // SAFETY: the calls take no pointer.
     unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) };
-    while !TRACED.load(Ordering::SeqCst) {
+    while SUPERVISION.load(Ordering::SeqCst) == 0 {
         std::thread::sleep(Duration::from_micros(50));
     }
     let path = PATH_BUFFERS.iter().map(|byte| byte.load(Ordering::Relaxed));
@@ -96,8 +99,10 @@ fn enter_supervision() -> io::Result<()> {
     }
     drop((disk, nothing));
     seccompiler::apply_filter(&inheritance().filter).map_err(|_| nix::Error::EPERM)?;
-    // SAFETY: the call takes no pointer. The supervisor answers for the cycle counter from now on.
-    unsafe { libc::prctl(libc::PR_SET_TSC, libc::PR_TSC_SIGSEGV) };
+    if SUPERVISION.load(Ordering::SeqCst) == Supervision::WithCycleCounter as u8 {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::prctl(libc::PR_SET_TSC, libc::PR_TSC_SIGSEGV) };
+    }
     Ok(())
 }
 

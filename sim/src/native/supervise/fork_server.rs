@@ -3,12 +3,12 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::rc::Rc;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, setpgid};
 
+use super::session::NewJob;
 use crate::native::protocol::{Addresses, PATH_BUFFER_LEN};
 use crate::supervisor::lockstep::identity::{CloneRequest, ProcessId};
 use crate::supervisor::lockstep::thread::{Stop, Thread};
@@ -30,8 +30,9 @@ pub(super) struct ForkServer {
 }
 
 impl ForkServer {
-    /// Takes over a new fork of the origin, and has it serve first rounds on the directory `disk`.
-    pub(super) fn first(process: i32, disk: &Path, addresses: &Addresses) -> io::Result<Self> {
+    /// Takes over a new fork of the origin, and has it serve the first rounds of `job`.
+    pub(super) fn first(job: &NewJob, addresses: &Addresses) -> io::Result<Self> {
+        let process = job.process;
         let pid = Pid::from_raw(process);
         let traced =
             setpgid(pid, pid).map_err(io::Error::from).and_then(|()| Tracer::seize(process));
@@ -40,7 +41,7 @@ impl ForkServer {
         });
         let thread = Thread::new(Rc::new(tracer.map_err(explain_refusal)?), process, process);
         let server = Self::after(thread, 0);
-        server.enter_supervision(disk, addresses).map_err(explain_refusal)?;
+        server.enter_supervision(job, addresses).map_err(explain_refusal)?;
         Ok(server)
     }
 
@@ -54,12 +55,13 @@ impl ForkServer {
         self.thread.borrow().tid
     }
 
-    fn enter_supervision(&self, disk: &Path, addresses: &Addresses) -> io::Result<()> {
+    fn enter_supervision(&self, job: &NewJob, addresses: &Addresses) -> io::Result<()> {
+        let disk = &job.disk;
         std::fs::create_dir(disk)?;
         let mut thread = self.thread.borrow_mut();
         let path = disk.as_os_str().as_bytes();
         thread.write(addresses.path_buffers, &path[..path.len().min(PATH_BUFFER_LEN - 1)])?;
-        thread.write(addresses.traced_flag, &[1])?;
+        thread.write(addresses.traced_flag, &[job.supervision as u8])?;
         let stop = thread.wait(false)?;
         // The vDSO would tell the real time. Each of its functions becomes a plain system call.
         for &(address, call) in addresses.vdso.iter().filter(|_| !matches!(stop, Stop::Ended(_))) {

@@ -49,13 +49,13 @@ impl Job {
     fn start(session: &Arc<Session>) -> io::Result<Self> {
         let begun = session.begin_job();
         let membership = Membership(session.clone());
-        let (process, disk) = begun?;
-        let first_server = ForkServer::first(process, &disk, &session.addresses)?;
+        let job = begun?;
+        let first_server = ForkServer::first(&job, &session.addresses)?;
         Ok(Self {
             _core: PinnedCore::with(first_server.thread_id()),
             first_server,
             last_finished: Weak::new(),
-            image: ImageDir::new(disk),
+            image: ImageDir::new(job.disk),
             stacks: StackReader::default(),
             membership,
         })

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::rc::Rc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::endings::{LastWords, TestPart};
@@ -9,7 +10,7 @@ use super::files::{FileCalls, OwedSync};
 use super::fork_server::ForkServer;
 use super::job::{Job, add_effort};
 use super::requests::answer_request;
-use crate::disk::calls::machine::Machine;
+use crate::disk::calls::machine::{LimitExceeded, Machine};
 use crate::disk::crash::outcome::ProcessEnding;
 use crate::native::protocol::{Finished, PromiseSource, Task};
 use crate::oracle::invariant::BrokenInvariant;
@@ -19,10 +20,11 @@ use crate::supervisor::lockstep::process::{Halt, Lockstep, LockstepOptions, Turn
 
 /// How long after one process has finished the next starts, on the simulated clock.
 const RESTART_TIME: Duration = Duration::from_secs(1);
-/// What a process and each of its calls cost, in the events that bound shrinking and experiments.
+/// What a process, a call and the finding of a spin cost, in the events that bound shrinking and experiments.
 /// That gives them several times as long as they have in process.
 const PROCESS_EFFORT: u64 = 60;
 const CALL_EFFORT: u64 = 3;
+const SPIN_EFFORT: u64 = 200;
 
 /// What a process starts from, besides its disk.
 #[derive(Clone, Debug)]
@@ -75,8 +77,12 @@ pub(super) fn supervise(
             Err(halt) => break Err(halt),
         }
     };
-    add_effort(PROCESS_EFFORT + CALL_EFFORT * lockstep.calls());
-    if lockstep.was_preempted() {
+    let usage = lockstep.usage();
+    add_effort(PROCESS_EFFORT + CALL_EFFORT * usage.calls + SPIN_EFFORT * usage.spins);
+    session.reads_cycle_counter.fetch_or(usage.read_cycle_counter, Ordering::Relaxed);
+    if usage.timed_out && result.is_err() {
+        process.machine.lock().exceeded = Some(LimitExceeded::Time);
+    } else if usage.timed_out {
         session.warn(
             "a thread ran for so long without a system call, in a loop that never repeats itself, \
              that real time had to decide when it gave way, so a seed may not repeat its run",

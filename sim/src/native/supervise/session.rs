@@ -13,7 +13,7 @@ use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 use std::{env, fmt};
 
-use crate::native::protocol::{Addresses, Greeting};
+use crate::native::protocol::{Addresses, Greeting, Supervision};
 use crate::native::rerun::{NativeCall, RERUN_FILE, SESSION_VARIABLE};
 use crate::oracle::invariant::brief;
 use crate::supervisor::locks::lock;
@@ -42,9 +42,21 @@ impl Drop for Origin {
     }
 }
 
+/// What a job starts with.
+#[derive(Debug)]
+pub(super) struct NewJob {
+    /// A fork of the origin.
+    pub(super) process: i32,
+    /// A directory that does not exist yet.
+    pub(super) disk: PathBuf,
+    pub(super) supervision: Supervision,
+}
+
 #[derive(Debug, Default)]
 struct Findings {
     warnings: BTreeSet<String>,
+    /// Those that the first job met, which makes the control run.
+    first_warnings: BTreeSet<String>,
     /// The reasons for which processes could not be followed.
     refusals: BTreeSet<String>,
 }
@@ -57,6 +69,7 @@ pub(in crate::native) struct Session {
     /// How much processor time a thread may use without a system call.
     pub(super) timeout: Duration,
     closing: AtomicBool,
+    pub(super) reads_cycle_counter: AtomicBool,
     /// How many jobs have been started, and how many of them are still there.
     jobs: Mutex<(u64, u64)>,
     job_ended: Condvar,
@@ -78,6 +91,7 @@ impl Session {
             addresses,
             timeout,
             closing: false.into(),
+            reads_cycle_counter: false.into(),
             jobs: Mutex::default(),
             job_ended: Condvar::new(),
             findings: Mutex::default(),
@@ -88,9 +102,8 @@ impl Session {
         self.closing.load(Ordering::Relaxed)
     }
 
-    /// Counts a new job, and gives the id of a fork of the origin for it and a directory that does
-    /// not exist yet. The job must call [`end_job`](Self::end_job), even if this fails.
-    pub(super) fn begin_job(&self) -> io::Result<(i32, PathBuf)> {
+    /// Counts a new job, which must call [`end_job`](Self::end_job) even if this fails.
+    pub(super) fn begin_job(&self) -> io::Result<NewJob> {
         let mut jobs = lock(&self.jobs);
         *jobs = (jobs.0 + 1, jobs.1 + 1);
         let mut resources = lock(&self.resources);
@@ -98,9 +111,15 @@ impl Session {
         let mut id = [0; 4];
         origin.socket.write_all(&[0])?;
         origin.socket.read_exact(&mut id)?;
+        let disk = scratch.path().join(format!("job-{:06}", jobs.0));
+        let supervision = if jobs.0 == 1 || self.reads_cycle_counter.load(Ordering::Relaxed) {
+            Supervision::WithCycleCounter
+        } else {
+            Supervision::Plain
+        };
         match i32::from_ne_bytes(id) {
             error @ ..=0 => Err(io::Error::from_raw_os_error(-error)),
-            process => Ok((process, scratch.path().join(format!("job-{:06}", jobs.0)))),
+            process => Ok(NewJob { process, disk, supervision }),
         }
     }
 
@@ -110,11 +129,15 @@ impl Session {
     }
 
     pub(super) fn warn(&self, warning: impl fmt::Display) {
-        let warnings = &mut lock(&self.findings).warnings;
+        let is_first_job = lock(&self.jobs).0 == 1;
+        let Findings { warnings, first_warnings, .. } = &mut *lock(&self.findings);
         warnings.insert(brief(warning, 1000));
         // Keeping the first in order makes the result the same for any number of jobs.
         if warnings.len() > WARNINGS_MAX {
             warnings.pop_last();
+        }
+        if is_first_job {
+            first_warnings.clone_from(warnings);
         }
     }
 
@@ -122,8 +145,11 @@ impl Session {
         lock(&self.findings).refusals.insert(reason.to_owned());
     }
 
-    pub(in crate::native) fn warnings(&self) -> Vec<String> {
-        lock(&self.findings).warnings.iter().cloned().collect()
+    /// Which seeds ran beyond a violation depends on the jobs, and so would their warnings. A search
+    /// that was not `complete` therefore gets only those of its control run.
+    pub(in crate::native) fn warnings(&self, complete: bool) -> Vec<String> {
+        let Findings { warnings, first_warnings, .. } = &*lock(&self.findings);
+        if complete { warnings } else { first_warnings }.iter().cloned().collect()
     }
 
     /// The refusal that the `reason` of an inconclusive report quotes, if any.

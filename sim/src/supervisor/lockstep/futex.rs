@@ -20,7 +20,7 @@ impl Lockstep {
                     return Ok(());
                 }
                 let absolute = command == libc::FUTEX_WAIT_BITSET;
-                let (bits, order) = (if absolute { last } else { ANY_BITS }, self.calls());
+                let (bits, order) = (if absolute { last } else { ANY_BITS }, self.usage.calls);
                 let deadline = self.read_deadline(timeout, absolute)?;
                 self.wait_for(Blocker::Futex { address, bits, order }, deadline);
                 return Ok(());

@@ -117,10 +117,18 @@ pub(crate) struct Lockstep {
     pub(super) timers: Timers,
     /// Goes up whenever a thread may have done something that another one waits for.
     pub(super) progress: u64,
-    /// How many calls it has made.
-    calls: u64,
-    /// Whether a thread was set aside at a moment that a real clock chose.
-    pub(super) preempted: bool,
+    pub(super) usage: Usage,
+}
+
+/// What a process has done that costs time, or that bears on its determinism.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    pub(crate) calls: u64,
+    /// How often a thread was set aside because it spun.
+    pub(crate) spins: u64,
+    /// Whether a real clock has decided something: when a thread gave way, or that it had hung.
+    pub(crate) timed_out: bool,
+    pub(crate) read_cycle_counter: bool,
 }
 
 impl Lockstep {
@@ -129,8 +137,8 @@ impl Lockstep {
         let LockstepOptions { now, id, timeout } = options;
         let (scheduler, timers) = (Scheduler::new(now), Timers::default());
         let threads = vec![ScheduledThread::new(first, 0)];
-        let (current, progress, calls, preempted) = (0, 0, 0, false);
-        Self { threads, current, now, id, timeout, scheduler, timers, progress, calls, preempted }
+        let (current, progress, usage) = (0, 0, Usage::default());
+        Self { threads, current, now, id, timeout, scheduler, timers, progress, usage }
     }
 
     /// The thread whose turn it is.
@@ -151,13 +159,8 @@ impl Lockstep {
         self.id
     }
 
-    pub(crate) fn calls(&self) -> u64 {
-        self.calls
-    }
-
-    /// Whether the order of its threads has depended on real time.
-    pub(crate) fn was_preempted(&self) -> bool {
-        self.preempted
+    pub(crate) fn usage(&self) -> Usage {
+        self.usage
     }
 
     /// The threads that have not ended: the number of each, and in words what it is doing.
@@ -195,7 +198,7 @@ impl Lockstep {
             match std::mem::replace(state, ThreadState::Ready) {
                 ThreadState::Suspended => return Ok(Turn::Resumed),
                 ThreadState::AtCall => {
-                    self.calls += 1;
+                    self.usage.calls += 1;
                     self.now = self.now.after(CALL_TIME);
                     self.count_call(machine)?;
                     if !self.serve(machine)? {
@@ -234,6 +237,7 @@ impl Lockstep {
                     }
                 }
                 Stop::Signal(libc::SIGSEGV) if self.answer_cycle_counter() => {
+                    self.usage.read_cycle_counter = true;
                     self.progress += 1;
                     return Ok(None);
                 }
@@ -285,6 +289,7 @@ impl Lockstep {
             return Err(Halt::Unsupported(CHILD_PROCESS.into()));
         }
         let Ok(tid @ 1..) = i32::try_from(parent.complete()?) else { return Ok(()) };
+        parent.expect_spinning();
         let child = parent.started(parent.process, tid)?;
         parent.answer(visible_id.into());
         request.show_id(parent, visible_id)?;

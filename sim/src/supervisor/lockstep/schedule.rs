@@ -52,6 +52,8 @@ pub(super) struct Scheduler {
     step_began: SimulatedTime,
     step_calls: u32,
     step_jumps: u32,
+    /// How long its threads have computed before a real clock set them aside.
+    pub(super) step_computing: Duration,
     /// The progress at which spinning threads were last tried again, and how often they were.
     spin_retries: (u64, u32),
     /// How often in 8 the sampler pauses between operations.
@@ -70,6 +72,7 @@ impl Scheduler {
             step_began: now,
             step_calls: 0,
             step_jumps: 0,
+            step_computing: Duration::ZERO,
             spin_retries: (0, 0),
             pause_odds: None,
         }
@@ -86,7 +89,7 @@ impl Lockstep {
     fn begin_step(&mut self) {
         let scheduler = &mut self.scheduler;
         (scheduler.step_began, scheduler.step_calls, scheduler.step_jumps) = (self.now, 0, 0);
-        scheduler.idle_calls = 0;
+        (scheduler.idle_calls, scheduler.step_computing) = (0, Duration::ZERO);
     }
 
     /// Decides whether the current thread, whose call has been answered, now rests for a while.

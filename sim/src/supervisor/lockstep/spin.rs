@@ -54,7 +54,8 @@ impl Lockstep {
     pub(super) fn look_for_spin(&mut self, watch: &mut SpinWatch) -> Result<Option<Stop>, Halt> {
         let used = processor_time(self.thread().process);
         let busy = used.saturating_sub(*watch.began.get_or_insert(used));
-        if busy >= self.timeout {
+        if busy + self.scheduler.step_computing >= self.timeout {
+            self.usage.timed_out = true;
             let timeout = self.timeout;
             return Err(Halt::Hung(format!("computed for {timeout:?} without a system call")));
         } else if busy < watch.due {
@@ -72,12 +73,14 @@ impl Lockstep {
                     watch.due = (2 * busy).max(FIRST_INTERVAL).min(busy + self.timeout / 4);
                     return Ok(None);
                 }
-                self.preempted = true;
+                self.usage.timed_out = true;
+                self.scheduler.step_computing += busy;
                 0
             }
         };
         let spun_in = std::mem::replace(&mut self.threads[self.current].spun_in, hash);
         self.progress += u64::from(spun_in != hash);
+        self.usage.spins += 1;
         self.wait_for(Blocker::Spin, None);
         Ok(None)
     }

@@ -60,6 +60,7 @@ impl Thread {
 
     /// The thread `tid` of `process` that this one has just started, at its first stop.
     pub(crate) fn started(&self, process: i32, tid: i32) -> io::Result<Self> {
+        self.tracer.add_process(process);
         self.tracer.wait(tid)?;
         Ok(Self::new(self.tracer.clone(), process, tid))
     }
@@ -70,12 +71,18 @@ impl Thread {
         if self.ended.is_none() || self.tid != self.process {
             self.tracer.kill(self.process);
         }
+        self.tracer.forget(self.process);
     }
 
     /// Overwrites eight bytes of code.
     pub(crate) fn patch_code(&self, address: u64, code: [u8; 8]) -> io::Result<()> {
         let address = usize::try_from(address).map_err(io::Error::other)?;
         ptrace(libc::PTRACE_POKETEXT, self.tid, address, usize::from_ne_bytes(code))
+    }
+
+    /// Has busy threads looked at sooner from now on, since one may be waiting for another.
+    pub(super) fn expect_spinning(&self) {
+        self.tracer.look_often();
     }
 
     pub(crate) fn tracee(&self) -> Tracee {
@@ -287,7 +294,7 @@ impl Thread {
     }
 
     /// Makes another call first, and leaves the thread where it was: about to make its own.
-    pub(super) fn insert_call(&mut self, number: i64, arguments: [u64; 6]) -> io::Result<i64> {
+    pub(crate) fn insert_call(&mut self, number: i64, arguments: [u64; 6]) -> io::Result<i64> {
         self.replace_call(number, arguments);
         ptrace(libc::PTRACE_INTERRUPT, self.tid, 0, 0)?;
         let (result, _) = self.finish_call()?;

@@ -3,15 +3,17 @@
 #![expect(unsafe_code, reason = "ptrace, and calls that take the id of a thread")]
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::io;
-use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-/// How often the running thread is looked at.
-const LOOK_INTERVAL: Duration = Duration::from_millis(1);
+/// How often the running thread is looked at, before and after a process has started a thread.
+const LOOK_INTERVAL: Duration = Duration::from_millis(10);
+const THREADED_LOOK_INTERVAL: Duration = Duration::from_micros(500);
 /// How much processor time it must have used without a stop to be interrupted.
-const BUSY_MIN: Duration = Duration::from_micros(500);
+const BUSY_MIN: Duration = Duration::from_micros(250);
 
 /// Makes a ptrace request whose arguments are plain numbers, or point to memory that outlives it.
 pub(super) fn ptrace(request: u32, tid: i32, address: usize, data: usize) -> io::Result<()> {
@@ -27,6 +29,7 @@ struct Running {
     /// 0 while none is.
     thread: AtomicI32,
     resumptions: AtomicU64,
+    threaded: AtomicBool,
 }
 
 /// The tracer of one process group. It belongs to the thread that made it, as tracees do.
@@ -35,6 +38,8 @@ pub(crate) struct Tracer {
     group: i32,
     /// Changes that were reported while another thread was waited for.
     early: RefCell<Vec<(i32, i32)>>,
+    /// The processes that have not been killed yet.
+    processes: RefCell<BTreeSet<i32>>,
     running: Arc<Running>,
 }
 
@@ -50,7 +55,20 @@ impl Tracer {
         let running = Arc::new(Running::default());
         let watched = Arc::downgrade(&running);
         std::thread::Builder::new().name("wreckon".into()).spawn(move || interrupt(&watched))?;
-        Ok(Self { group: leader, early: RefCell::default(), running })
+        Ok(Self {
+            group: leader,
+            early: RefCell::default(),
+            processes: RefCell::new([leader].into()),
+            running,
+        })
+    }
+
+    pub(super) fn add_process(&self, process: i32) {
+        self.processes.borrow_mut().insert(process);
+    }
+
+    pub(super) fn look_often(&self) {
+        self.running.threaded.store(true, Ordering::Relaxed);
     }
 
     /// The next wait status of the thread `tid`.
@@ -65,7 +83,9 @@ impl Tracer {
         loop {
             let mut status = 0;
             // SAFETY: `status` outlives the call.
-            match unsafe { libc::waitpid(-self.group, &raw mut status, libc::__WALL) } {
+            match unsafe {
+                libc::waitpid(-self.group, &raw mut status, libc::__WALL | libc::__WNOTHREAD)
+            } {
                 other if other == tid => return Ok(status),
                 other @ 1.. => early.push((other, status)),
                 _ if io::Error::last_os_error().kind() == io::ErrorKind::Interrupted => {}
@@ -92,7 +112,15 @@ impl Tracer {
             unsafe { libc::kill(process, libc::SIGKILL) };
         }
         while self.wait(process).is_ok_and(|status| libc::WIFSTOPPED(status)) {}
-        self.early.borrow_mut().retain(|&(_, status)| libc::WIFSTOPPED(status));
+    }
+
+    /// Forgets a process that has gone, and the ends of its threads. Their ids may come again.
+    pub(super) fn forget(&self, process: i32) {
+        let mut processes = self.processes.borrow_mut();
+        processes.remove(&process);
+        let matters =
+            |&(tid, status): &(i32, i32)| libc::WIFSTOPPED(status) || processes.contains(&tid);
+        self.early.borrow_mut().retain(matters);
     }
 }
 
@@ -127,7 +155,8 @@ fn interrupt(running: &Weak<Running>) {
                 unsafe { libc::syscall(libc::SYS_tgkill, process, thread, libc::SIGSTOP) };
             }
         }
+        let threaded = running.threaded.load(Ordering::Relaxed);
         drop(running);
-        std::thread::sleep(LOOK_INTERVAL);
+        std::thread::sleep(if threaded { THREADED_LOOK_INTERVAL } else { LOOK_INTERVAL });
     }
 }

@@ -13,6 +13,7 @@
 //! | any with an absolute path | as above, once the path is the real one | `paths` |
 //! | those on anything else | the kernel, with a warning if they write | `outside` |
 
+mod locks;
 mod metadata;
 mod outside;
 mod paths;
@@ -214,10 +215,30 @@ impl<'a> FileCalls<'a> {
         if matches!(pending.effect, CallEffect::Remove { .. } | CallEffect::Rename { .. }) {
             self.observer.directory.forget_names();
         }
-        let opens = matches!(
-            thread.number(),
-            libc::SYS_open | libc::SYS_openat | libc::SYS_openat2 | libc::SYS_creat
-        );
+        let open_flags = match thread.number() {
+            libc::SYS_open => Some(1),
+            libc::SYS_openat => Some(2),
+            _ => None,
+        };
+        let opens =
+            open_flags.is_some() || matches!(thread.number(), libc::SYS_openat2 | libc::SYS_creat);
+        if let Some((index, flags)) = open_flags.map(|index| (index, thread.int(index))) {
+            if self.is_sure_to_open(&pending.effect, flags, machine) {
+                let step = self.observer.step(
+                    thread.first_of_process(),
+                    None,
+                    pending,
+                    &call.caller,
+                    0,
+                )?;
+                step.map_or(Ok(()), |step| self.play(step, call.now, machine))?;
+                lockstep.keep_turn();
+                return lockstep.thread().release();
+            } else if flags & libc::O_DIRECT != 0 {
+                // It promises nothing about crashes, and not every real directory allows it.
+                thread.replace_argument(index, (flags & !libc::O_DIRECT).cast_unsigned().into());
+            }
+        }
         let result = match pending.effect {
             // What it copies from may be a pipe that another thread has yet to fill.
             CallEffect::Write { source: WriteSource::Kernel { waits: true }, .. } => {
@@ -242,6 +263,17 @@ impl<'a> FileCalls<'a> {
             self.evict_before_mapping(machine, call, self.player.ino(node)?)?;
         }
         Ok(())
+    }
+
+    /// Whether a call opens a file in a way that cannot fail, and nothing needs its descriptor. It
+    /// can then be recorded before it is made, which spares a stop.
+    fn is_sure_to_open(&self, effect: &CallEffect, flags: i32, machine: &Machine) -> bool {
+        const OWNER_MAY_READ_AND_WRITE: u32 = 0o600;
+        let CallEffect::Looks(RecordedOp::Open(node)) = *effect else { return false };
+        let mode = self.player.ino(node).map_or(0, |ino| machine.state.node(ino).attributes.mode);
+        flags & !(libc::O_ACCMODE | libc::O_CLOEXEC) == 0
+            && mode & OWNER_MAY_READ_AND_WRITE == OWNER_MAY_READ_AND_WRITE
+            && !machine.injector.may_bring(Fault::Fsync)
     }
 
     /// Records what has been stored through shared mappings since the last look.

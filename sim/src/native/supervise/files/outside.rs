@@ -4,6 +4,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::locks::wait_for_strangers;
 use super::{FileCalls, origin_of, record_failure};
 use crate::disk::call::Call;
 use crate::disk::calls::machine::Machine;
@@ -34,6 +35,7 @@ impl FileCalls<'_> {
                      so a seed may not repeat its run"
                 ));
             }
+            libc::SYS_flock | libc::SYS_fcntl => wait_for_strangers(thread)?,
             _ => {}
         }
         lockstep.forward().map(drop)
@@ -47,6 +49,11 @@ impl FileCalls<'_> {
     ) -> io::Result<()> {
         let tracee = lockstep.thread().tracee();
         let (call, target, writes) = match decode(tracee, &lockstep.thread().registers.into()) {
+            // A file never makes a read wait.
+            Ok(Syscall::Read(read)) if is_stored(tracee, read.fd) => {
+                lockstep.keep_turn();
+                return Ok(());
+            }
             Ok(Syscall::Read(read)) => {
                 let is_random =
                     |path: PathBuf| RANDOM_DEVICES.iter().any(|it| path == Path::new(it));
@@ -123,7 +130,8 @@ fn real_path(tracee: Tracee, target: &CallTarget) -> Option<PathBuf> {
 
 /// Whether `descriptor` is open on a file or a directory.
 fn is_stored(tracee: Tracee, descriptor: i32) -> bool {
-    let metadata = tracee.proc(format_args!("fd/{descriptor}")).metadata();
+    let linked = || tracee.proc(format_args!("fd/{descriptor}")).metadata();
+    let metadata = tracee.borrow(descriptor).map_or_else(linked, |file| file.metadata());
     metadata.is_ok_and(|it| it.is_file() || it.is_dir())
 }
 

@@ -105,10 +105,6 @@ impl FileCalls<'_> {
         match target {
             SyncTarget::Everything if is_skipped(machine, origin) => {}
             SyncTarget::Everything => result = machine.sync_everything(&origin.site, Some(began)),
-            // Another thread may have opened a new file under the descriptor's number meanwhile.
-            SyncTarget::File(handle) if !machine.handles.contains_key(&handle) => {
-                result = Err(Errno::BadHandle)
-            }
             SyncTarget::File(handle) => {
                 result = machine.sync(origin.site.clone(), handle, began);
                 self.copy_changes(machine, first, &call.pending.real)?;

@@ -43,7 +43,7 @@ impl FileCalls<'_> {
     ) -> io::Result<()> {
         self.listings.remove(&descriptor);
         if let Some(old) = self.handles.remove(&descriptor) {
-            machine.close(old);
+            self.close(old, machine);
         }
         // A handle hears of the failed syncs from its opening on, so it cannot wait for its first use.
         if machine.injector.may_bring(Fault::Fsync) {
@@ -55,6 +55,13 @@ impl FileCalls<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Closes a handle whose descriptor has come to mean something else, unless a sync may be in it.
+    fn close(&self, handle: Fd, machine: &mut Machine) {
+        if self.syncs.is_empty() {
+            machine.close(handle);
+        }
     }
 
     /// The model's handle for `descriptor`, which is open on the file `ino`.
@@ -72,7 +79,7 @@ impl FileCalls<'_> {
                 handle.path = path;
                 return known;
             }
-            machine.close(known);
+            self.close(known, machine);
         }
         let handle = machine.add_handle(ino, path, OpenOptions::read_write());
         self.handles.insert(descriptor, handle);
@@ -160,12 +167,12 @@ impl FileCalls<'_> {
         );
         let is_plain =
             index == first && machine.trace[index].fault.is_none() && transfer.flags == 0;
-        if let Some(mut file) = call.pending.real.borrowed().filter(|_| is_plain) {
-            // This descriptor shares the process's position, and moves it as the call would.
-            match transfer.offset {
-                Some(offset) => file.write_all_at(&data, offset),
-                None => file.write_all(&data),
-            }?;
+        // A borrowed descriptor shares the process's position, and moves it as the call would.
+        let write = |mut file: &File| match transfer.offset {
+            Some(offset) => file.write_all_at(&data, offset),
+            None => file.write_all(&data),
+        };
+        if is_plain && call.pending.real.borrowed().is_some_and(|file| write(file).is_ok()) {
             thread.answer((count as u64).cast_signed());
         } else {
             self.copy_changes(machine, first, &call.pending.real)?;
