@@ -6,6 +6,8 @@ mod chart;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod exec;
 mod log;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod native;
 mod pager;
 mod race;
 mod scaling;
@@ -18,6 +20,8 @@ use clap::Parser;
 use race::{Basis, Key, Result};
 
 const KEYS: &[Key] = &[
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    Key::new("native-states", "states/s", "a bare fork", Basis::Peer, 0.4, native::states),
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
     Key::new("exec-states", "states/s", "the check alone", Basis::Peer, 0.7, exec::states),
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
@@ -54,10 +58,18 @@ struct Args {
     /// Where to put the files. It should be on a real disk [default: the temporary directory]
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
+    /// Run one round of one side of `native-states`, and print its rate
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    #[arg(long, hide = true)]
+    native_side: Option<native::Side>,
 }
 
 fn main() -> Result {
     let args = Args::parse();
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    if let Some(side) = args.native_side {
+        return native::run_side(side);
+    }
     for path in args.json.iter().chain(&args.chart) {
         let probe = std::fs::File::options().append(true).create(true).open(path);
         probe.map_err(|error| format!("cannot write {}: {error}", path.display()))?;

@@ -46,6 +46,6 @@ pub use search::replay::Replay;
 pub use search::run::Progress;
 pub use wreckon::vfs;
 
-#[cfg(doctest)]
+#[cfg(all(doctest, feature = "native"))]
 #[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
 struct Readme;

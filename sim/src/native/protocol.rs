@@ -86,6 +86,7 @@ pub(super) enum Request<'a> {
         text: &'a str,
     },
     NextStep(u32),
+    /// Time may pass now. Other threads may run, as they do at no other request.
     Pause,
     Struck,
     /// The reply also has the length of the trace.
@@ -105,7 +106,7 @@ pub(super) type Finished = Result<Vec<usize>, BrokenInvariant>;
 /// What a new process is to do.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Task {
-    pub(super) promises: PromiseSource,
+    pub(super) promises: HistorySoFar,
     /// Whether it runs the test's check, and not its workload.
     pub(super) checks: bool,
     pub(super) round: u32,
@@ -123,7 +124,7 @@ pub(super) struct Task {
 
 /// Where a new process finds what has been promised so far.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum PromiseSource {
+pub(super) enum HistorySoFar {
     /// It is the first of its history, and begins with these faults and draws.
     Beginning { faults: Faults, draws: Vec<(DecisionKey, u64)> },
     /// At this index in the timeline that its fork server holds.

@@ -29,7 +29,7 @@ fn observations() -> Result<String> {
     for entry in fs::read_dir(".")? {
         let (entry, metadata) =
             entry.and_then(|it| it.metadata().map(|metadata| (it, metadata)))?;
-        write!(text, "{:?} {} {}", entry.file_name(), metadata.ino(), metadata.dev())?;
+        write!(text, "{} {} {}", entry.file_name().display(), metadata.ino(), metadata.dev())?;
         write!(text, "{:?} {:?} {}", metadata.modified()?, metadata.accessed()?, metadata.ctime())?;
     }
     Ok(text)

@@ -1,7 +1,8 @@
 //! Deadlocks, hangs, aborts and faults are violations that say where they happened.
 
 use std::fs;
-use std::sync::{Mutex, mpsc};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Mutex;
 use std::thread;
 use std::time::Duration;
 
@@ -68,18 +69,16 @@ fn code_that_never_returns_has_hung() {
 fn a_deadlock_that_needs_a_switch_names_where_each_thread_waits() {
     let test = running(|| {
         let (first, second) = (Mutex::new(()), Mutex::new(()));
-        let (sender, receiver) = mpsc::channel();
+        // Few seeds take the locks in the wrong order, so that the control run passes.
+        let is_rare = RandomState::new().hash_one(0).is_multiple_of(8);
         thread::scope(|threads| {
             threads.spawn(|| {
                 let _second = second.lock();
-                // Only a search with faults on comes this way, so that the control run passes.
-                if receiver_says(receiver) {
+                let _ = fs::write("other", "");
+                if is_rare {
                     drop(first.lock()); // the other order
                 }
             });
-            sender
-                .send(std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0) % 8 == 0)
-                .unwrap();
             let _first = first.lock();
             let _ = fs::write("file", "");
             drop(second.lock()); // the one order
@@ -92,10 +91,6 @@ fn a_deadlock_that_needs_a_switch_names_where_each_thread_waits() {
     assert_contains(&found.message, "deadlocked");
     assert_contains(&found.message, &line_of!("endings.rs", "the one order"));
     assert_contains(&found.message, &line_of!("endings.rs", "the other order"));
-}
-
-fn receiver_says(receiver: mpsc::Receiver<bool>) -> bool {
-    receiver.into_iter().next().unwrap()
 }
 
 #[test]

@@ -74,7 +74,7 @@ fn a_failed_sync_is_reported_to_each_descriptor_and_its_pages_may_leave_the_cach
     let test = CrashTest::new(workload, |_| Ok(())).native().faults([Fault::Fsync, Fault::Kill]);
     let report = test.seeds(300).images(1).run();
     assert_eq!(report.verdict, Verdict::Pass, "{report}");
-    assert_eq!(Vec::from_iter(report.reached.keys()), ["cached", "evicted"]);
+    assert_eq!(report.reached.keys().collect::<Vec<_>>(), ["cached", "evicted"]);
 }
 
 #[test]

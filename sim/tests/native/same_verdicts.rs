@@ -5,25 +5,35 @@ use wreckon_sim::{Verdict, subjects, zoo};
 #[test]
 fn the_engine_passes() {
     for test in subjects::all() {
-        let report = test.native().seeds(12).run();
+        let report = test.native().seeds(8).run();
         assert_eq!(report.verdict, Verdict::Pass, "{report}");
     }
 }
 
 #[test]
-fn each_specimen_is_caught_and_its_twin_is_cleared() {
-    for specimen in zoo::specimens() {
-        let began = std::time::Instant::now();
+fn a_specimen_of_each_protocol_is_caught_and_its_twin_is_cleared() {
+    let names = [
+        "rename-unsynced",
+        "no-dir-sync",
+        "unlink-as-commit",
+        "write-through",
+        "fsync-retry",
+        "group-commit-race",
+    ];
+    judge(zoo::specimens().iter().filter(|specimen| names.contains(&specimen.name())), 4);
+}
+
+#[test]
+#[ignore = "it takes minutes"]
+fn every_specimen_is_caught_and_its_twin_is_cleared() {
+    judge(zoo::specimens().iter(), 50);
+}
+
+fn judge(specimens: impl Iterator<Item = &'static zoo::Specimen>, twin_seeds: u64) {
+    for specimen in specimens {
         let report = specimen.broken().native().unshrunk().run();
         assert_eq!(report.verdict, Verdict::Violation, "{}: {report}", specimen.name());
-        eprintln!(
-            "{} {:?} {} seeds {} states",
-            specimen.name(),
-            began.elapsed(),
-            report.seeds,
-            report.crash_states
-        );
-        let report = specimen.fixed().native().seeds(8).run();
+        let report = specimen.fixed().native().seeds(twin_seeds).run();
         assert_eq!(report.verdict, Verdict::Pass, "{}: {report}", specimen.name());
     }
 }

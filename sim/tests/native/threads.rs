@@ -78,9 +78,9 @@ fn tokio_test(syncs: bool) -> CrashTest {
                     let mut file = file.lock().await;
                     file.write_all(&[id]).await?;
                     if syncs {
-                        file.sync_data().await?
+                        file.sync_data().await?;
                     } else {
-                        file.flush().await?
+                        file.flush().await?;
                     }
                     run.ack(id);
                     std::io::Result::Ok(())

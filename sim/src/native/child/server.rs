@@ -74,7 +74,7 @@ fn give_up(error: &io::Error) -> ! {
 
 /// Turns a fork of the origin into the fork server of one job's first rounds.
 pub(super) fn become_first() -> ! {
-    give_up(&enter_supervision().map_or_else(|error| error, |()| start_server(Vec::new())))
+    give_up(&enter_supervision().map_or_else(|error| error, |()| start_server(&Vec::new())))
 }
 
 fn enter_supervision() -> io::Result<()> {
@@ -111,7 +111,7 @@ fn enter_supervision() -> io::Result<()> {
 ///
 /// The new thread brings a new arena and fresh thread-local variables. Its stack is mapped here,
 /// because libc might give it an old one, which is part of the saved memory.
-fn start_server(timeline: PromiseTimeline) -> io::Error {
+fn start_server(timeline: &PromiseTimeline) -> io::Error {
     let (access, flags) =
         (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
     // SAFETY: the stack is new and is never unmapped. This thread stays in `pthread_create` for
@@ -131,7 +131,7 @@ fn start_server(timeline: PromiseTimeline) -> io::Error {
         let (mut attributes, mut thread) = (std::mem::zeroed(), 0);
         libc::pthread_attr_init(&raw mut attributes);
         libc::pthread_attr_setstack(&raw mut attributes, stack.byte_add(GUARD_LEN), STACK_LEN);
-        let timeline = (&raw const timeline).cast_mut().cast();
+        let timeline = std::ptr::from_ref(timeline).cast_mut().cast();
         let error = libc::pthread_create(&raw mut thread, &raw const attributes, serve, timeline);
         io::Error::from_raw_os_error(error)
     }
@@ -150,7 +150,7 @@ extern "C" fn serve(timeline: *mut c_void) -> *mut c_void {
         }
     }
     let (timeline, mapped_files) = run_task(&*inheritance().program, timeline);
-    give_up(&reset(mapped_files).map_or_else(|error| error, |()| start_server(timeline)))
+    give_up(&reset(mapped_files).map_or_else(|error| error, |()| start_server(&timeline)))
 }
 
 /// Undoes what a finished process has done to itself, all but its allocations.

@@ -11,7 +11,7 @@ use crate::disk::calls::machine::Machine;
 use crate::disk::calls::vfs::SharedMachine;
 use crate::disk::model::state::DiskState;
 use crate::disk::settings::DiskSettings;
-use crate::native::protocol::{PromiseSource, Request, Task};
+use crate::native::protocol::{HistorySoFar, Request, Task};
 use crate::oracle::process::ProcessRun;
 use crate::oracle::program::{Program, PromiseTimeline};
 
@@ -26,8 +26,8 @@ pub(super) fn run_task(
     let task: Task = request(&Request::Task);
     set_scripted(task.scripted);
     let promises = match task.promises {
-        PromiseSource::Timeline(index) => inherited[index].1.clone(),
-        PromiseSource::Beginning { faults, draws } => {
+        HistorySoFar::Timeline(index) => inherited[index].1.clone(),
+        HistorySoFar::Beginning { faults, draws } => {
             let mut choices = Choices::scripted(Arc::new(DecisionScript::new(task.seed, draws)));
             program.begin(&mut Dice::new(&mut choices, Position::default(), &mut 0), faults)
         }

@@ -12,11 +12,11 @@ use super::job::{Job, add_effort};
 use super::requests::answer_request;
 use crate::disk::calls::machine::{LimitExceeded, Machine};
 use crate::disk::crash::outcome::ProcessEnding;
-use crate::native::protocol::{Finished, PromiseSource, Task};
+use crate::native::protocol::{Finished, HistorySoFar, Task};
 use crate::oracle::invariant::BrokenInvariant;
 use crate::oracle::process::ProcessRun;
 use crate::supervisor::lockstep::clock::SimulatedTime;
-use crate::supervisor::lockstep::process::{Halt, Lockstep, LockstepOptions, Turn};
+use crate::supervisor::lockstep::process::{Halt, Lockstep, LockstepProcessSettings, Turn};
 
 /// How long after one process has finished the next starts, on the simulated clock.
 const RESTART_TIME: Duration = Duration::from_secs(1);
@@ -24,14 +24,14 @@ const RESTART_TIME: Duration = Duration::from_secs(1);
 /// That gives them several times as long as they have in process.
 const PROCESS_EFFORT: u64 = 60;
 const CALL_EFFORT: u64 = 3;
-const SPIN_EFFORT: u64 = 200;
+const SPIN_EFFORT: u64 = 20;
 
 /// What a process starts from, besides its disk.
 #[derive(Clone, Debug)]
 pub(super) struct ProcessStart {
     /// The process that holds its promises. `None` for the first of a history.
     pub(super) server: Option<Rc<ForkServer>>,
-    pub(super) promises: PromiseSource,
+    pub(super) promises: HistorySoFar,
     pub(super) now: SimulatedTime,
     /// The sync of a write that was under way. A power loss can prevent it, but a kill cannot.
     pub(super) owed: Option<OwedSync>,
@@ -62,7 +62,7 @@ pub(super) fn supervise(
         owed.finish(&mut machine);
     }
     let (thread, id) = job.fork(start.server.as_deref(), &machine.state)?;
-    let options = LockstepOptions { now: start.now, id, timeout: session.timeout };
+    let options = LockstepProcessSettings { now: start.now, id, timeout: session.timeout };
     let mut lockstep = Lockstep::new(thread, options);
     let mut files = FileCalls::new(&session, job.image.path(), &mut job.stacks, &machine.state)?;
     let task = task(process, &mut machine, start, part);
@@ -153,7 +153,7 @@ fn timeline(
 ) -> Vec<(usize, ProcessStart)> {
     let start = |entry, owed| ProcessStart {
         server: Some(server.clone()),
-        promises: PromiseSource::Timeline(entry),
+        promises: HistorySoFar::Timeline(entry),
         now,
         owed,
     };

@@ -9,7 +9,7 @@ use super::process::{Outcome, ProcessStart, supervise};
 use super::session::Session;
 use crate::choice::dice::Dice;
 use crate::disk::faults::kinds::Faults;
-use crate::native::protocol::PromiseSource;
+use crate::native::protocol::HistorySoFar;
 use crate::native::refusal::refuse;
 use crate::oracle::invariant::{BrokenInvariant, Invariant};
 use crate::oracle::process::ProcessRun;
@@ -44,7 +44,7 @@ impl Program for NativeProgram {
         let beginning = self.inner.begin(dice, faults);
         let part = if self.has_separate_check() { TestPart::Workload } else { TestPart::Subject };
         let seed = Rc::new(SeedContext { session: self.session.clone(), beginning, part });
-        let promises = PromiseSource::Beginning { faults, draws: dice.decisions() };
+        let promises = HistorySoFar::Beginning { faults, draws: dice.decisions() };
         let start = ProcessStart { server: None, promises, now: SimulatedTime::START, owed: None };
         Rc::new(RemotePromises { start, seed })
     }

@@ -85,7 +85,7 @@ impl Lockstep {
         match thread.number() {
             libc::SYS_clock_gettime => thread.write_words(second, [seconds, nanos])?,
             libc::SYS_gettimeofday if first != 0 => {
-                thread.write_words(first, [seconds, nanos / 1000])?
+                thread.write_words(first, [seconds, nanos / 1000])?;
             }
             libc::SYS_time => {
                 if first != 0 {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::clock::{CALL_TIME, SimulatedTime};
 use super::identity::{CloneRequest, ProcessId};
 use super::schedule::Scheduler;
-use super::spin::SpinWatch;
+use super::spin::{SpinWatch, set_breakpoints};
 use super::thread::{Stop, Thread};
 use super::timers::Timers;
 use crate::disk::calls::machine::Machine;
@@ -97,7 +97,7 @@ pub(super) struct ScheduledThread {
 
 /// What a process starts with.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct LockstepOptions {
+pub(crate) struct LockstepProcessSettings {
     pub(crate) now: SimulatedTime,
     pub(crate) id: ProcessId,
     /// How much processor time a thread may use without a system call.
@@ -133,8 +133,8 @@ pub(crate) struct Usage {
 
 impl Lockstep {
     /// Takes over a stopped process that has one thread.
-    pub(crate) fn new(first: Thread, options: LockstepOptions) -> Self {
-        let LockstepOptions { now, id, timeout } = options;
+    pub(crate) fn new(first: Thread, options: LockstepProcessSettings) -> Self {
+        let LockstepProcessSettings { now, id, timeout } = options;
         let (scheduler, timers) = (Scheduler::new(now), Timers::default());
         let threads = vec![ScheduledThread::new(first, 0)];
         let (current, progress, usage) = (0, 0, Usage::default());
@@ -236,6 +236,12 @@ impl Lockstep {
                         return Ok(None);
                     }
                 }
+                Stop::Signal(libc::SIGTRAP) if self.is_at_breakpoint() => {
+                    self.count_turn(&mut watch)?;
+                    if self.threads[self.current].state != ThreadState::Ready {
+                        return Ok(None);
+                    }
+                }
                 Stop::Signal(libc::SIGSEGV) if self.answer_cycle_counter() => {
                     self.usage.read_cycle_counter = true;
                     self.progress += 1;
@@ -282,14 +288,17 @@ impl Lockstep {
     }
 
     fn start_thread(&mut self) -> Result<(), Halt> {
-        let visible_id = self.id.thread(self.threads.len());
+        let (visible_id, is_second) = (self.id.thread(self.threads.len()), self.threads.len() == 1);
         let parent = self.thread();
         let request = CloneRequest::of(parent)?;
         if !request.makes_thread {
             return Err(Halt::Unsupported(CHILD_PROCESS.into()));
         }
         let Ok(tid @ 1..) = i32::try_from(parent.complete()?) else { return Ok(()) };
-        parent.expect_spinning();
+        if is_second {
+            parent.tracer().look_often();
+            set_breakpoints(parent)?;
+        }
         let child = parent.started(parent.process, tid)?;
         parent.answer(visible_id.into());
         request.show_id(parent, visible_id)?;

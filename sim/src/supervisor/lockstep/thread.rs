@@ -80,9 +80,8 @@ impl Thread {
         ptrace(libc::PTRACE_POKETEXT, self.tid, address, usize::from_ne_bytes(code))
     }
 
-    /// Has busy threads looked at sooner from now on, since one may be waiting for another.
-    pub(super) fn expect_spinning(&self) {
-        self.tracer.look_often();
+    pub(super) fn tracer(&self) -> &Tracer {
+        &self.tracer
     }
 
     pub(crate) fn tracee(&self) -> Tracee {

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 /// How often the running thread is looked at, before and after a process has started a thread.
 const LOOK_INTERVAL: Duration = Duration::from_millis(10);
-const THREADED_LOOK_INTERVAL: Duration = Duration::from_micros(500);
+const THREADED_LOOK_INTERVAL: Duration = Duration::from_millis(1);
 /// How much processor time it must have used without a stop to be interrupted.
 const BUSY_MIN: Duration = Duration::from_micros(250);
 
@@ -40,6 +40,8 @@ pub(crate) struct Tracer {
     early: RefCell<Vec<(i32, i32)>>,
     /// The processes that have not been killed yet.
     processes: RefCell<BTreeSet<i32>>,
+    /// The `pause` instructions at which threads have spun. All the processes have the same code.
+    pub(super) spin_places: RefCell<BTreeSet<u64>>,
     running: Arc<Running>,
 }
 
@@ -59,6 +61,7 @@ impl Tracer {
             group: leader,
             early: RefCell::default(),
             processes: RefCell::new([leader].into()),
+            spin_places: RefCell::default(),
             running,
         })
     }
@@ -67,6 +70,7 @@ impl Tracer {
         self.processes.borrow_mut().insert(process);
     }
 
+    /// Has busy threads looked at sooner from now on, since one may be waiting for another.
     pub(super) fn look_often(&self) {
         self.running.threaded.store(true, Ordering::Relaxed);
     }

@@ -98,6 +98,8 @@ pub(crate) struct TracedDirectory {
     /// By inode number.
     nodes: HashMap<u64, NodeId>,
     count: usize,
+    /// Whether a symbolic link has ever been in it. Most paths need not be searched for one.
+    has_links: bool,
     /// The names of open files, by inode number. Asking /proc at each write would be slow.
     names: RefCell<HashMap<u64, PathBuf>>,
 }
@@ -106,7 +108,8 @@ impl TracedDirectory {
     /// `root` holds a copy of `state`.
     pub(crate) fn new(root: &Path, state: &DiskState) -> io::Result<Self> {
         let (device, (nodes, names)) = (root.metadata()?.dev(), Default::default());
-        let mut directory = Self { root: root.to_owned(), device, nodes, count: 0, names };
+        let mut directory =
+            Self { root: root.to_owned(), device, nodes, count: 0, has_links: false, names };
         directory.add(&root.metadata()?);
         for (path, _) in state.tree() {
             match root.join(path).symlink_metadata() {
@@ -124,6 +127,7 @@ impl TracedDirectory {
         let node = NodeId(self.count);
         self.nodes.insert(metadata.ino(), node);
         self.count += 1;
+        self.has_links |= metadata.is_symlink();
         node
     }
 
@@ -170,7 +174,11 @@ impl TracedDirectory {
                     _ => tracee.proc(format_args!("fd/{dir}")),
                 };
                 let root = if in_root { base.clone() } else { tracee.proc("root") };
-                resolve(tracee, &fs::read_link(root)?, base, path, follows)?
+                let may_be_link = |path: &Path| {
+                    !self.root.starts_with(path)
+                        && (self.has_links || !path.starts_with(&self.root))
+                };
+                resolve(tracee, &fs::read_link(root)?, base, path, follows, may_be_link)?
             }
         };
         let metadata = || real.metadata().ok();
@@ -225,6 +233,7 @@ fn resolve(
     base: PathBuf,
     path: &Path,
     follows: bool,
+    may_be_link: impl Fn(&Path) -> bool,
 ) -> io::Result<(PathBuf, RealPath)> {
     if path.as_os_str().is_empty() {
         return through(base);
@@ -243,8 +252,9 @@ fn resolve(
         }
         if at == Path::new("/proc/self") || at == Path::new("/proc/thread-self") {
             at = format!("/proc/{}", tracee.0).into();
-        } else if let Some(content) =
-            fs::read_link(&at).ok().filter(|_| follows || !left.is_empty())
+        } else if let Some(content) = ((follows || !left.is_empty()) && may_be_link(&at))
+            .then(|| fs::read_link(&at).ok())
+            .flatten()
         {
             links += 1;
             if links > LINKS_MAX {

@@ -108,7 +108,7 @@ impl FileCalls<'_> {
         let thread = lockstep.thread();
         match thread.number() {
             libc::SYS_stat | libc::SYS_lstat | libc::SYS_fstat => {
-                self.stat(thread, 1, &machine.state)?
+                self.stat(thread, 1, &machine.state)?;
             }
             libc::SYS_newfstatat => self.stat(thread, 2, &machine.state)?,
             libc::SYS_statx => self.statx(thread, &machine.state)?,
@@ -120,14 +120,14 @@ impl FileCalls<'_> {
                         0,
                         &[kind, BLOCK, BLOCKS, BLOCKS / 2, BLOCKS / 2, BLOCKS, BLOCKS / 2, 0],
                     );
-                })?
+                })?;
             }
             libc::SYS_sysinfo => {
                 edit_result::<{ size_of::<libc::sysinfo>() }>(thread, 0, |record| {
                     record.0.fill(0);
                     record.set(offset_of!(libc::sysinfo, totalram), &[MEMORY, MEMORY / 2]);
                     record.set(offset_of!(libc::sysinfo, mem_unit), &[1]);
-                })?
+                })?;
             }
             libc::SYS_getdents64 => return self.list(thread, machine),
             libc::SYS_lseek => {

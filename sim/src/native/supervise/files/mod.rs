@@ -166,7 +166,9 @@ impl<'a> FileCalls<'a> {
         match pending.effect {
             CallEffect::Unmodelled(what) => return Err(Halt::Unsupported(format!("used {what}"))),
             CallEffect::Decline { errno, note } => {
-                note.into_iter().for_each(|note| self.session.warn(note));
+                if let Some(note) = note {
+                    self.session.warn(note);
+                }
                 thread.fail(errno);
                 return Ok(());
             }

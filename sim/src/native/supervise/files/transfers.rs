@@ -2,7 +2,6 @@
 
 use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind, Write};
-use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
@@ -116,7 +115,7 @@ impl FileCalls<'_> {
         match result {
             Err(errno) => thread.fail(raw_errno(errno)),
             Ok(count) if scatter(thread, transfer, &bytes[..count]).is_err() => {
-                thread.fail(libc::EFAULT)
+                thread.fail(libc::EFAULT);
             }
             Ok(count) => finish_transfer(thread, transfer, offset, count)?,
         }
@@ -230,18 +229,14 @@ impl FileCalls<'_> {
             let (file, writer) = (machine.state.file(ino), self.writer(ino, real)?);
             if matches!(change, DiskChange::FailSync(..)) {
                 writer.set_len(0)?;
-                let mut result = Ok(());
+                let mut error = None;
                 file.visit(geometry, |offset, page| {
-                    result = result
-                        .as_ref()
-                        .map_err(io::Error::kind)
-                        .map_err(Into::into)
-                        .and_then(|()| writer.write_all_at(page, offset))
+                    error = error.take().or_else(|| writer.write_all_at(page, offset).err());
                 });
-                result?;
+                error.map_or(Ok(()), Err)?;
             }
             writer.set_len(file.len())?;
-            let bytes: Range<u64> = overlap(&bytes, &(0..file.len()));
+            let bytes = overlap(&bytes, &(0..file.len()));
             let mut data = vec![0; relative(&bytes, bytes.start).len()];
             file.read(geometry, &mut data, bytes.start);
             writer.write_all_at(&data, bytes.start)?;
