@@ -38,6 +38,20 @@ fn a_write_outside_the_disk_gets_a_warning_that_names_the_path() {
 }
 
 #[test]
+#[expect(unsafe_code, reason = "a bare system call")]
+fn io_uring_is_refused_with_a_warning() {
+    let test = running(|| {
+        let mut parameters = [0u64; 15];
+        // SAFETY: `parameters` is as large as the structure that the call fills.
+        let result = unsafe { libc::syscall(libc::SYS_io_uring_setup, 1, &raw mut parameters) };
+        let errno = std::io::Error::last_os_error().raw_os_error();
+        assert_eq!((result, errno), (-1, Some(libc::ENOSYS)));
+        Ok(())
+    });
+    assert_contains(&test.run().warnings.join("\n"), "io_uring");
+}
+
+#[test]
 fn a_thread_without_a_name_is_told_what_to_do() {
     let report = std::thread::spawn(|| running(|| Ok(())).run()).join().unwrap();
     assert_contains(reason(&report), "on the thread of a #[test]");

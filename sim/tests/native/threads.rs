@@ -59,8 +59,7 @@ fn a_race_in_the_middle_of_a_sync_is_caught_and_shrunk_to_few_switches() {
     let report = flusher_test(true).run();
     let found = violation(&report);
     assert_contains(&found.causes[0].site, &line_of!("threads.rs", "the append"));
-    eprintln!("{found}\n{}", found.replay_text);
-    assert!(found.replay_text.matches(" switch").count() <= 12, "{}", found.replay_text);
+    assert!(found.replay_text.matches(" switch").count() <= 6, "{}", found.replay_text);
     flusher_test(false).run().assert();
 }
 

@@ -96,12 +96,9 @@ impl Lockstep {
             | libc::SYS_setsid => 0,
             libc::SYS_kill | libc::SYS_tkill => return self.send_signal(0),
             libc::SYS_tgkill => return self.send_signal(1),
-            // With these the kernel would write the core's number into memory, or do I/O unseen.
+            // With these the kernel would write the core's number into memory, or wait unseen.
             // Their users fall back on ordinary calls.
-            libc::SYS_rseq
-            | libc::SYS_io_uring_setup
-            | libc::SYS_io_setup
-            | libc::SYS_futex_waitv => (-libc::ENOSYS).into(),
+            libc::SYS_rseq | libc::SYS_futex_waitv => (-libc::ENOSYS).into(),
             _ => return Ok(false),
         };
         thread.answer(result);
