@@ -1,0 +1,69 @@
+//! What the search finds in each crate, with no hint. To see one report:
+//!
+//! ```sh
+//! cargo test --manifest-path findings/native/Cargo.toml sled -- --nocapture
+//! ```
+
+use wreckon_native_findings::{fjall::Fjall, jammdb::Jammdb, redb::Redb, sled::Sled};
+use wreckon_sim::{CrashTest, Fault, Invariant, Subject, Verdict, Violation};
+
+/// What redb says of a file whose creation a crash has cut short.
+const REDB_CREATION_IDS: [&str; 1] = ["44d8d040"];
+
+fn first_violation(subject: impl Subject) -> Violation {
+    let report = CrashTest::subject(subject).native().run();
+    println!("{report}");
+    report.violations.into_iter().next().expect("the search finds a violation")
+}
+
+fn blames(violation: &Violation, source: &str) -> bool {
+    violation.causes.iter().any(|cause| cause.site.contains(source))
+}
+
+#[test]
+fn sled_loses_what_it_has_flushed() {
+    let found = first_violation(Sled);
+    assert_eq!(found.invariant, Invariant::Durable);
+    assert!(blames(&found, "sled-0.34.7/src/pagecache/"));
+}
+
+#[test]
+fn fjall_does_not_open_after_a_torn_last_batch() {
+    let found = first_violation(Fjall);
+    assert_eq!(found.invariant, Invariant::Opens);
+    assert!(blames(&found, "fjall-3.1.13/src/journal/"));
+}
+
+#[test]
+fn jammdb_publishes_its_meta_page_before_its_data_is_synced() {
+    let found = first_violation(Jammdb);
+    assert!(blames(&found, "jammdb-0.11.0/src/tx.rs:316"));
+    assert!(found.missing_syncs.iter().any(|sync| sync.site.contains("src/tx.rs:")));
+}
+
+#[test]
+fn redb_fails_only_in_a_crash_during_its_creation() {
+    let found = first_violation(Redb);
+    assert!(REDB_CREATION_IDS.contains(&found.id.as_str()));
+    let test = CrashTest::subject(Redb).native().seeds(200);
+    let report = REDB_CREATION_IDS.into_iter().fold(test, CrashTest::accept).run();
+    println!("{report}");
+    assert_eq!(report.verdict, Verdict::Pass);
+}
+
+#[test]
+#[ignore = "it takes minutes"]
+fn seeds_repeat_on_one_job_and_on_two() {
+    for test in [CrashTest::subject(Sled), CrashTest::subject(Fjall)] {
+        // Both survive a kill, so no search ends early.
+        let test = test.native().faults(Fault::Kill).rounds(1).images(1).seeds(200);
+        let digests = [1, 2].repeat(5).into_iter().map(|jobs| {
+            let report = test.clone().jobs(jobs).run();
+            println!("{}: {} on {jobs} jobs", test.name(), report.digest);
+            assert_eq!(report.verdict, Verdict::Pass, "{report}");
+            report.digest
+        });
+        let digests: Vec<_> = digests.collect();
+        assert!(digests.iter().all(|digest| *digest == digests[0]));
+    }
+}
