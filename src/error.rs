@@ -171,6 +171,22 @@ pub enum Error {
         /// What the option must be.
         reason: &'static str,
     },
+    /// Another thread cut a suffix off the log, and with it records that this reader had given out.
+    #[error("{}: the records from LSN {lsn} on were cut while they were read", path.display())]
+    #[non_exhaustive]
+    SuffixCut {
+        /// The log.
+        path: PathBuf,
+        /// Where the log was cut. What was read before this still stands.
+        lsn: Lsn,
+    },
+    /// The log that was being followed is closed, and has no more records to give.
+    #[error("{}: the log is closed", path.display())]
+    #[non_exhaustive]
+    Closed {
+        /// The log.
+        path: PathBuf,
+    },
 }
 
 /// What is wrong with damaged data.
@@ -207,6 +223,13 @@ pub enum Damage {
     /// A page fails its checksum.
     #[error("page {0} fails its checksum")]
     Page(PageNo),
+    /// The file is older than the store's other files, or is from a copy that has since diverged.
+    #[error("the file is older than the store's other files, or from another copy of the store")]
+    Mismatched,
+    /// The file system fails every read of a block. Only [`examine`](crate::examine) reports this;
+    /// elsewhere it is an [`Error::Io`].
+    #[error("the block cannot be read")]
+    Unreadable,
 }
 
 impl Error {
@@ -214,6 +237,15 @@ impl Error {
     #[must_use]
     pub fn is_corruption(&self) -> bool {
         matches!(self, Self::Corrupt { .. })
+    }
+
+    /// Whether a call failed only for lack of space. That does no harm to what the disk held, so
+    /// the engine may try another way. A sync that fails never counts, whatever its reason.
+    pub(crate) fn is_out_of_space(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let Self::Io { action, source, .. } = self else { return false };
+        !action.starts_with("sync")
+            && matches!(source.kind(), StorageFull | QuotaExceeded | FileTooLarge)
     }
 
     pub(crate) fn corrupt(path: &Path, offset: u64, damage: Damage) -> Self {
@@ -234,6 +266,7 @@ impl From<Error> for io::Error {
             Error::NotFound { .. } => io::ErrorKind::NotFound,
             Error::Locked { .. } => io::ErrorKind::WouldBlock,
             Error::IsDirectory { .. } => io::ErrorKind::IsADirectory,
+            Error::Closed { .. } => io::ErrorKind::BrokenPipe,
             Error::ReadOnly { .. } => io::ErrorKind::PermissionDenied,
             Error::TooLarge { .. }
             | Error::NotABoundary { .. }

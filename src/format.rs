@@ -8,8 +8,10 @@ pub const FORMAT_VERSION: u32 = 1;
 
 pub(crate) const SEGMENT_SIZES: RangeInclusive<u64> = 64..=1 << 40;
 
+pub(crate) const PAGE_SIZES: [u64; 8] = [512, 1024, 2048, 4096, 8192, 16384, 32768, 65536];
+
 pub(crate) fn is_page_size(bytes: u64) -> bool {
-    bytes.is_power_of_two() && (512..=65536).contains(&bytes)
+    PAGE_SIZES.contains(&bytes)
 }
 
 /// What a file holds.

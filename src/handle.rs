@@ -1,43 +1,61 @@
-//! An open file whose errors name it, and atomic creation.
+//! An open file whose errors name it.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::{Arc, PoisonError};
 
-use crate::codec::BLOCK;
+use crate::codec::{BLOCK, at_most};
 use crate::error::{Error, Result};
-use crate::vfs::{File, Fs, OpenOptions};
+use crate::sync::{Mutex, MutexGuard};
+use crate::vfs::File;
 
 #[derive(Debug)]
 pub(crate) struct Handle {
     file: Box<dyn File>,
     pub(crate) path: PathBuf,
+    bad_blocks: Option<BadBlocks>,
+}
+
+/// The blocks that could not be read while a store was examined, each by its file and offset.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct BadBlocks(Arc<Mutex<BTreeSet<(PathBuf, u64)>>>);
+
+impl BadBlocks {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, BTreeSet<(PathBuf, u64)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl Handle {
-    /// Opens a file, or gives `None` if there is none.
-    #[track_caller]
-    pub(crate) fn open(fs: &Fs, path: PathBuf, read_only: bool) -> Result<Option<Self>> {
-        let options = if read_only { OpenOptions::read_only() } else { OpenOptions::read_write() };
-        match fs.open(&path, options) {
-            Ok(file) => Ok(Some(Self { file, path })),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) if error.kind() == ErrorKind::IsADirectory => {
-                Err(Error::IsDirectory { path })
-            }
-            Err(error) => Err(Error::io(&path, "open")(error)),
-        }
-    }
-
-    #[track_caller]
-    pub(crate) fn open_or_create(fs: &Fs, path: PathBuf) -> Result<Self> {
-        let file = fs.open(&path, OpenOptions::read_write().create(true));
-        Ok(Self { file: file.map_err(Error::io(&path, "create"))?, path })
+    pub(crate) fn new(file: Box<dyn File>, path: PathBuf, bad_blocks: Option<BadBlocks>) -> Self {
+        Self { file, path, bad_blocks }
     }
 
     /// Reads until `buf` is full or the file ends.
     #[track_caller]
     pub(crate) fn read(&self, buf: &mut [u8], offset: u64) -> Result<usize> {
-        self.file.read_up_to(buf, offset).map_err(self.failed_at("read", offset))
+        match (self.file.read_up_to(buf, offset), &self.bad_blocks) {
+            (Err(_), Some(bad_blocks)) => self.read_around(bad_blocks, buf, offset),
+            (result, _) => result.map_err(self.failed_at("read", offset)),
+        }
+    }
+
+    /// Reads a block at a time. One that cannot be read is added to `bad_blocks`, and gives zeros.
+    fn read_around(&self, bad_blocks: &BadBlocks, buf: &mut [u8], offset: u64) -> Result<usize> {
+        let len = at_most(self.len()?.saturating_sub(offset), buf.len());
+        let mut done = 0;
+        while done < len {
+            let at = offset + done as u64;
+            let count = at_most(BLOCK - at % BLOCK, len - done);
+            let piece = &mut buf[done..done + count];
+            if self.file.read_exact_at(piece, at).is_err() {
+                piece.fill(0);
+                bad_blocks.lock().insert((self.path.clone(), at - at % BLOCK));
+            }
+            done += count;
+        }
+        Ok(len)
     }
 
     #[track_caller]
@@ -52,6 +70,11 @@ impl Handle {
     #[track_caller]
     pub(crate) fn set_len(&self, len: u64) -> Result<()> {
         self.file.set_len(len).map_err(self.failed_at("set the end", len))
+    }
+
+    #[track_caller]
+    pub(crate) fn allocate(&self, offset: u64, len: u64) -> Result<()> {
+        self.file.allocate(offset, len).map_err(self.failed_at("reserve space", offset))
     }
 
     #[track_caller]
@@ -73,20 +96,25 @@ impl Handle {
         })
     }
 
+    /// Releases the lock now, although the file stays open.
+    pub(crate) fn unlock(&self) -> Result<()> {
+        self.file.unlock().map_err(Error::io(&self.path, "unlock"))
+    }
+
     fn failed_at(&self, action: &'static str, offset: u64) -> impl FnOnce(io::Error) -> Error {
         move |source| Error::Io { path: self.path.clone(), action, offset: Some(offset), source }
     }
 }
 
-/// Ascending writes that the system has not been asked to write out. Asking as they go keeps the
-/// device busy, so that their sync has little left.
+/// Asks the system to start writing out a run of ascending writes, each time that `BYTES_MAX` of
+/// them have gathered. The device then works while we do, and the sync at the end has little left.
 #[derive(Debug, Default)]
-pub(crate) struct Backlog<const BYTES_MAX: u64> {
+pub(crate) struct Writeback<const BYTES_MAX: u64> {
     start: Option<u64>,
     bytes: u64,
 }
 
-impl<const BYTES_MAX: u64> Backlog<BYTES_MAX> {
+impl<const BYTES_MAX: u64> Writeback<BYTES_MAX> {
     /// Notes that `len` bytes were written to `file` at `offset`.
     pub(crate) fn add(&mut self, file: &Handle, offset: u64, len: usize) {
         let start = *self.start.get_or_insert(offset);
@@ -98,40 +126,11 @@ impl<const BYTES_MAX: u64> Backlog<BYTES_MAX> {
             *self = Self { start: Some(end), bytes: 0 };
         }
     }
-}
 
-/// Creates `path`, locked and holding `blocks` at their offsets, so that a crash leaves all of it
-/// or none. The caller makes the name durable.
-#[track_caller]
-pub(crate) fn create_atomically(
-    fs: &Fs,
-    path: &Path,
-    blocks: &[(u64, &[u8])],
-    syncs: bool,
-) -> Result<Handle> {
-    let mut file = Handle::open_or_create(fs, with_suffix(path, ".wreckon-tmp"))?;
-    // Whoever holds this lock is the only creator, so the rename below replaces nothing.
-    file.lock(false)?;
-    if fs.exists(path).map_err(Error::io(path, "look up"))? {
-        // Another creator won. The temporary name, if it is still there, is litter.
-        let _ = fs.remove_file(&file.path);
-        return Err(Error::Locked { path: path.into() });
+    /// Starts writing out all that has gathered, which ends at `end`.
+    pub(crate) fn finish(self, file: &Handle, end: u64) {
+        if let Some(start) = self.start {
+            file.file.start_writeback(start, end.saturating_sub(start));
+        }
     }
-    file.set_len(0)?;
-    for (offset, block) in blocks {
-        file.write(block, *offset)?;
-    }
-    if syncs {
-        // Or a power cut could keep the new name and lose the header behind it.
-        file.sync_data()?;
-    }
-    fs.rename(&file.path, path).map_err(Error::io(&file.path, "rename"))?;
-    file.path = path.into();
-    Ok(file)
-}
-
-pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
 }

@@ -5,13 +5,15 @@
 //! | magic  | version | kind  | id  | unit  | crc   |
 //! ```
 
-use crate::codec::{Fields, seal};
+use crate::codec::{Fields, number_between, seal};
 use crate::error::{Damage, Error, Result};
 use crate::format::{FORMAT_VERSION, Kind, SEGMENT_SIZES, is_page_size};
 use crate::handle::Handle;
 
 const MAGIC: [u8; 8] = *b"\x89Wreckon";
 const LEN: usize = 36;
+/// A version field above this is taken for damage, and not for the work of a later release.
+const VERSION_MAX: u32 = 0xFFFF;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Identity {
@@ -30,7 +32,12 @@ impl Identity {
 
     /// What every other checksum in the file continues from, so that none holds in another file.
     pub(crate) fn seed(self) -> u32 {
-        crc32c::crc32c(&self.id.to_le_bytes())
+        seed_for(self.id)
+    }
+
+    /// An id whose [`seed`](Self::seed) is `seed`, to stand in for one that is lost.
+    pub(crate) fn id_with_seed(seed: u32) -> u64 {
+        number_between(0, seed, 0)
     }
 
     pub(crate) fn read(file: &Handle) -> Result<Self> {
@@ -57,7 +64,7 @@ impl Identity {
         match (mended, fields.u32()) {
             (Some(identity), _) => Ok((identity, Some(damage))),
             _ if !ours => Err(Error::Foreign { path }),
-            (_, Some(version)) if version > FORMAT_VERSION => {
+            (_, Some(version)) if (FORMAT_VERSION + 1..=VERSION_MAX).contains(&version) => {
                 Err(Error::NewerVersion { path, version })
             }
             _ => Err(damage),
@@ -78,9 +85,7 @@ impl Identity {
         if fields.bytes(MAGIC.len())? != MAGIC || fields.u32()? != FORMAT_VERSION {
             return None;
         }
-        let code = fields.u32()?;
-        let kinds = [Kind::Log, Kind::Batch, Kind::Database, Kind::Wal];
-        let kind = kinds.into_iter().find(|kind| *kind as u32 == code)?;
+        let kind = kind_of(fields.u32()?)?;
         let (id, unit) = (fields.u64()?, fields.u64()?);
         let valid = match kind {
             Kind::Log | Kind::Batch => unit == 0 || SEGMENT_SIZES.contains(&unit),
@@ -88,5 +93,39 @@ impl Identity {
             Kind::Wal => unit == 0,
         };
         valid.then_some(Self { kind, id, unit })
+    }
+}
+
+fn kind_of(code: u32) -> Option<Kind> {
+    let kinds = [Kind::Log, Kind::Batch, Kind::Database, Kind::Wal];
+    kinds.into_iter().find(|kind| *kind as u32 == code)
+}
+
+pub(crate) fn seed_for(id: u64) -> u32 {
+    crc32c::crc32c(&id.to_le_bytes())
+}
+
+/// The fields of a header that fails its checksum. Any of them may be wrong.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct DamagedHeader {
+    pub(crate) kind: Option<Kind>,
+    pub(crate) id: u64,
+    pub(crate) unit: u64,
+}
+
+impl DamagedHeader {
+    pub(crate) fn read(file: &Handle) -> Result<Self> {
+        /// The magic and the version come first.
+        const KIND_AT: u64 = 12;
+        let mut block = [0; 20];
+        file.read(&mut block, KIND_AT)?;
+        let mut fields = Fields(&block);
+        let kind = fields.u32().and_then(kind_of);
+        Ok(Self { kind, id: fields.u64().unwrap_or(0), unit: fields.u64().unwrap_or(0) })
+    }
+
+    /// The id to go by once `seed` has proved right: the header's own, if that has this seed.
+    pub(crate) fn id_for(self, seed: u32) -> u64 {
+        if seed_for(self.id) == seed { self.id } else { Identity::id_with_seed(seed) }
     }
 }

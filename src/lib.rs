@@ -2,10 +2,10 @@
 //!
 //! | Module | What it gives |
 //! |---|---|
-//! | [`log`] | Opaque records in one file or in segments, with group commit |
+//! | [`log`] | Opaque records in one file or in segments, with group commit and followers |
 //! | [`pager`] | Checksummed pages, transactions and snapshots |
 //! | [`batch`] | Atomic batches of puts and deletes, replayed on open |
-//! | [`examine`] | Inspection, verification and salvage |
+//! | [`examine`] | Inspection, verification, salvage and backup |
 //! | [`vfs`] | The file system that they run on: the real one, or a simulated one |
 
 pub mod batch;
@@ -15,6 +15,7 @@ pub mod pager;
 pub mod vfs;
 
 mod codec;
+mod dir;
 mod error;
 mod format;
 mod handle;

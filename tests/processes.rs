@@ -1,7 +1,7 @@
-//! A real process, really killed.
+//! Real processes: killed, started beside an open store, and changing their directory.
 //!
-//! A child holds every lock of its parent from fork until exec. So these tests have a binary of
-//! their own, and take turns.
+//! The current directory belongs to the whole process, so these tests have a binary of their own,
+//! and take turns.
 #![cfg(unix)]
 
 use std::io::{BufRead, BufReader, Lines};
@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use wreckon::vfs::Fs;
-use wreckon::{Error, PageNo, Pager, PagerOptions};
+use wreckon::{Error, Log, LogOptions, PageNo, Pager, PagerOptions, SyncLevel};
 
 static TURN: Mutex<()> = Mutex::new(());
 
@@ -121,4 +121,36 @@ fn locks_hold_between_processes_and_die_with_them() {
     assert!(locked(false) && !locked(true));
     reader.kill();
     assert!(!locked(false));
+}
+
+#[test]
+fn closing_releases_the_lock_while_other_threads_start_programs() {
+    let _turn = TURN.lock();
+    let dir = tempfile::tempdir().unwrap();
+    std::thread::scope(|scope| {
+        let spawner = scope.spawn(|| (0..100).all(|_| Command::new("true").status().is_ok()));
+        while !spawner.is_finished() {
+            let options = OPTIONS.sync(SyncLevel::Off);
+            Pager::open(&Fs::os(), dir.path().join("db"), options).unwrap().close().unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_log_stays_where_it_was_opened_when_the_process_changes_directory() {
+    let _turn = TURN.lock();
+    let (home, dirs) =
+        (std::env::current_dir().unwrap(), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let options = LogOptions::new().segment_size(64);
+    let logs = dirs.each_ref().map(|dir| {
+        std::env::set_current_dir(dir).unwrap();
+        Log::open(&Fs::os(), "log", options).unwrap()
+    });
+    let lsns = [0, 1].map(|index| logs[usize::from(index)].append_and_commit(&[index; 200]));
+    drop(logs);
+    std::env::set_current_dir(home).unwrap();
+    for ((index, dir), lsn) in (0..).zip(dirs).zip(lsns) {
+        let log = Log::open(&Fs::os(), dir.path().join("log"), options).unwrap();
+        assert_eq!(log.get(lsn.unwrap()).unwrap(), [index; 200]);
+    }
 }

@@ -6,12 +6,15 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
 
 use okaywal::{
     Configuration, Entry, EntryId, LogManager, ReadChunkResult, SegmentReader, WriteAheadLog,
 };
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 use wreckon::vfs::Fs;
-use wreckon::{Log, LogOptions};
+use wreckon::{Log, LogOptions, Lsn};
 
 use crate::race::{Lap, Result, race, rate};
 
@@ -224,4 +227,64 @@ pub(crate) fn recover(dir: &Path) -> Result<Vec<Lap>> {
             &mut || megabytes_per_second(RECORDS, &mut read_raw),
         ],
     )
+}
+
+/// A closed log in segments of 16 MiB that holds so many MiB, and the LSN of each record.
+fn closed_log(path: &Path, mib: usize) -> Result<Vec<Lsn>> {
+    let log = Log::open(&Fs::os(), path, LogOptions::new().segment_size(16 * MIB as u64))?;
+    let lsns = (0..mib * MIB / RECORD.len()).map(|_| log.append(&RECORD));
+    let lsns = lsns.collect::<wreckon::Result<_>>()?;
+    log.close()?;
+    Ok(lsns)
+}
+
+/// A lazy open and one commit, on a long log beside a short one.
+pub(crate) fn reopen(dir: &Path) -> Result<Vec<Lap>> {
+    const OPENS: usize = 20;
+    let (long, short) = (dir.join("long"), dir.join("short"));
+    closed_log(&long, 1024).and(closed_log(&short, 10))?;
+    let opens = |path: &Path| {
+        let mut seconds = 0.0;
+        for _ in 0..OPENS {
+            let began = Instant::now();
+            let log = Log::open(&Fs::os(), path, LogOptions::new().lazy(true))?;
+            let lsn = log.append_and_commit(&RECORD)?;
+            seconds += began.elapsed().as_secs_f64();
+            assert_eq!(log.get(lsn)?, RECORD);
+            log.close()?;
+        }
+        Ok(f64::from(u8::try_from(OPENS)?) / seconds)
+    };
+    race(11, &mut [&mut || opens(&long), &mut || opens(&short)])
+}
+
+/// Random records by their LSNs, beside `pread` of the same bytes from files that are open.
+pub(crate) fn get(dir: &Path) -> Result<Vec<Lap>> {
+    const READS: usize = 200_000;
+    const HEADER: u64 = 24;
+    let path = dir.join("log");
+    let mut lsns = closed_log(&path, 128)?;
+    let log = Log::open(&Fs::os(), &path, LogOptions::new())?;
+    let size = log.segment_size().ok_or("the log has segments")?;
+    // A record that spans two segments would take the peer two reads.
+    lsns.retain(|lsn| lsn.0 % size + HEADER + RECORD.len() as u64 <= size);
+    let segments =
+        (0..log.end().0.div_ceil(size)).map(|it| File::open(path.join(format!("{it:020}.wal"))));
+    let segments = segments.collect::<io::Result<Vec<_>>>()?;
+    let reads = |read: &dyn Fn(Lsn) -> Result<bool>| {
+        let mut keys = SmallRng::seed_from_u64(1);
+        rate(READS, || {
+            for _ in 0..READS {
+                assert!(read(lsns[keys.random_range(0..lsns.len())])?);
+            }
+            Ok(())
+        })
+    };
+    let bare = |lsn: Lsn| {
+        let mut record = [0; RECORD.len()];
+        segments[usize::try_from(lsn.0 / size)?]
+            .read_exact_at(&mut record, lsn.0 % size + HEADER)?;
+        Ok(record == RECORD)
+    };
+    race(11, &mut [&mut || reads(&|lsn| Ok(log.get(lsn)? == RECORD)), &mut || reads(&bare)])
 }

@@ -36,7 +36,11 @@ const KEYS: &[Key] = &[
     Key::new("commit-8", "commits/s", "okaywal", Basis::Peer, 1.5, log::commit_eight),
     Key::new("append", "MB/s", "okaywal", Basis::Peer, 1.7, log::append),
     Key::new("recover", "MB/s", "okaywal", Basis::Peer, 4.0, log::recover),
+    Key::new("reopen", "opens/s", "a log of 10 MiB", Basis::Peer, 0.5, log::reopen),
+    Key::new("log-get", "reads/s", "pread", Basis::Peer, 0.5, log::get),
     Key::new("pager-commit", "commits/s", "SQLite", Basis::Peer, 1.25, pager::commit),
+    Key::new("pager-commit-full", "commits/s", "SQLite", Basis::Peer, 1.2, pager::commit_full),
+    Key::new("pager-stall", "1/s", "SQLite", Basis::Peer, 4.0, pager::stall),
     Key::new("pager-read", "reads/s", "SQLite", Basis::Peer, 3.0, pager::read),
 ];
 

@@ -155,6 +155,39 @@ pub(crate) fn read(dir: &Path) -> Result<Vec<Lap>> {
     race(11, &mut [&mut || ours.reads(), &mut || peer.reads(), &mut || memory.reads()])
 }
 
+/// Commits of pages that are full of random bytes, of which the WAL can leave out nothing.
+pub(crate) fn commit_full(dir: &Path) -> Result<Vec<Lap>> {
+    fn commits(store: &mut impl Store, random: &mut SmallRng, value: &mut [u8]) -> Result<f64> {
+        const COMMITS: usize = 2000;
+        rate(COMMITS, || {
+            (0..COMMITS).try_for_each(|_| {
+                random.fill(&mut *value);
+                store.put(random.random_range(0..VALUES), value)
+            })
+        })
+    }
+    let (mut ours, mut peer) = (ours(dir)?, sqlite(dir)?);
+    let [mut our_keys, mut its_keys] = [1, 1].map(SmallRng::seed_from_u64);
+    // A longer value would not fit in one of SQLite's pages.
+    let (mut page, mut value) = (vec![0; ours.page_capacity()], [0; VALUE]);
+    let mut our_round = || commits(&mut ours, &mut our_keys, &mut page);
+    race(11, &mut [&mut our_round, &mut || commits(&mut peer, &mut its_keys, &mut value)])
+}
+
+/// The inverse of the 99.99th percentile of the time that a commit takes.
+pub(crate) fn stall(dir: &Path) -> Result<Vec<Lap>> {
+    fn round(client: &mut Client<impl Store>) -> Result<f64> {
+        client.latencies.clear();
+        (0..10).try_for_each(|_| client.commits().map(drop))?;
+        let times = &mut client.latencies;
+        times.sort_by(f64::total_cmp);
+        Ok(1.0 / times[(times.len() * 9999).div_ceil(10_000) - 1])
+    }
+    let (mut ours, mut peer) = (Client::new(ours(dir)?), Client::new(sqlite(dir)?));
+    let laps = race(5, &mut [&mut || round(&mut ours), &mut || round(&mut peer)])?;
+    ours.reads().and(peer.reads()).map(|_| laps)
+}
+
 /// Prints how long commits take, those that wait for a checkpoint included.
 pub(crate) fn stalls(dir: &Path) -> Result {
     let (mut ours, mut peer) = (Client::new(ours(dir)?), Client::new(sqlite(dir)?));

@@ -8,7 +8,7 @@ use wreckon_sim::report::Shard;
 use wreckon_sim::{CrashTest, DiskSettings, Faults, Profile, Seed};
 
 use crate::exec::{self, ExecArgs};
-use crate::operate::{PathArgs, SalvageArgs};
+use crate::operate::{BackupArgs, PathArgs, SalvageArgs};
 use crate::output::{AcceptArg, JsonArg, ReportArgs, SaveArg};
 use crate::units;
 
@@ -67,6 +67,9 @@ pub(crate) enum Command {
     /// Copy what is provably intact in a damaged log or database to a new path
     #[command(after_help = "Example:\n  wreckon salvage app.db rescued.db")]
     Salvage(SalvageArgs),
+    /// Copy a log or database that no writer has open, verifying all of it
+    #[command(after_help = "Example:\n  wreckon backup app.db copy.db")]
+    Backup(BackupArgs),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  wreckon completions bash > wreckon.bash")]
     Completions { shell: clap_complete::Shell },

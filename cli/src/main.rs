@@ -30,6 +30,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Inspect(args) => operate::inspect(&args),
         Command::Verify(args) => operate::verify(&args),
         Command::Salvage(args) => operate::salvage(&args),
+        Command::Backup(args) => operate::backup(&args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "wreckon", &mut script);

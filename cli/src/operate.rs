@@ -1,4 +1,4 @@
-//! `inspect`, `verify` and `salvage`: the engine's files, for operators.
+//! `inspect`, `verify`, `salvage` and `backup`: the engine's files, for operators.
 
 use std::path::{Path, PathBuf};
 
@@ -30,6 +30,31 @@ pub(crate) struct SalvageArgs {
     /// Copy a log's intact records from after the damage too, closing up the gaps
     #[arg(long)]
     past_damage: bool,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct BackupArgs {
+    #[command(flatten)]
+    source: PathArgs,
+    /// Where to make the copy, which must not exist
+    out: PathBuf,
+}
+
+pub(crate) fn backup(args: &BackupArgs) -> Outcome {
+    args.source.run(Some(&args.out), |fs| {
+        let kind = match examine::backup(fs, &args.source.path, &args.out) {
+            Err(Error::Corrupt { path, offset, damage, .. }) => {
+                let advice = "damaged: no copy was made; `wreckon salvage` copies what is intact";
+                return Ok(describe_refusal(&path, offset, damage, advice));
+            }
+            kind => kind?,
+        };
+        Ok(Account {
+            lines: vec![format!("copied the {kind} to {}", shown(&args.out))],
+            json: json!({ "kind": kind.to_string(), "backup": { "out": args.out.to_string_lossy() } }),
+            damaged: false,
+        })
+    })
 }
 
 pub(crate) fn inspect(args: &PathArgs) -> Outcome {
@@ -69,14 +94,9 @@ impl PathArgs {
         self.json.prepare()?;
         let Account { lines, mut json, damaged } = match work(&Fs::os()) {
             Ok(account) => account,
-            Err(Error::Corrupt { path, offset, damage, .. }) => Account {
-                lines: vec![
-                    finding_line(&path, offset, damage),
-                    "damaged: nothing can be read".into(),
-                ],
-                json: json!({ "damage": [finding_json(&path, offset, damage)], "damage_count": 1 }),
-                damaged: true,
-            },
+            Err(Error::Corrupt { path, offset, damage, .. }) => {
+                describe_refusal(&path, offset, damage, "damaged: nothing can be read")
+            }
             Err(Error::Foreign { path, .. })
                 if path.with_file_name("head").is_file()
                     && path.extension().is_some_and(|it| it == "wal") =>
@@ -126,6 +146,15 @@ fn finding_line(path: &Path, offset: u64, damage: Damage) -> String {
 
 fn finding_json(path: &Path, offset: u64, damage: Damage) -> Value {
     json!({ "path": path.to_string_lossy(), "offset": offset, "cause": damage.to_string() })
+}
+
+/// Damage that stopped a command.
+fn describe_refusal(path: &Path, offset: u64, damage: Damage, outcome: &str) -> Account {
+    Account {
+        lines: vec![finding_line(path, offset, damage), outcome.into()],
+        json: json!({ "damage": [finding_json(path, offset, damage)], "damage_count": 1 }),
+        damaged: true,
+    }
 }
 
 fn describe(report: &Report, pages_read: bool) -> Account {

@@ -1,4 +1,4 @@
-//! `wreckon inspect`, `verify` and `salvage`, as an operator runs them.
+//! `wreckon inspect`, `verify`, `salvage` and `backup`, as an operator runs them.
 
 use std::fs;
 use std::process::Command;
@@ -135,4 +135,22 @@ fn what_cannot_be_read_is_refused_with_its_cause() {
         assert!(status == 2 && error.contains(cause), "{args}: {status}, {error}");
     }
     assert!(!path("out").exists());
+}
+
+#[test]
+fn backup_copies_a_sound_store_once_and_a_damaged_one_never() {
+    let site = Site::new();
+    for (name, kind) in [("log", "log"), ("db", "database")] {
+        let (status, out, _) = site.run(&format!("backup {name} {name}.copy"));
+        assert_eq!((status, out.trim()), (0, &*format!("copied the {kind} to {name}.copy")));
+        assert_eq!(site.run(&format!("verify {name}.copy")).0, 0);
+        assert_eq!(site.run(&format!("backup {name} {name}.copy")).0, 2);
+    }
+    site.set("db", 8192 + 4096, b'X');
+    let (status, out, _) = site.run("backup db second");
+    assert!(
+        status == 1 && out.contains("page 1 fails") && out.contains("no copy was made"),
+        "{out}"
+    );
+    assert!(!site.0.path().join("second").exists());
 }

@@ -12,6 +12,8 @@ pub(super) type Files = BTreeMap<PathBuf, Vec<u8>>;
 pub(super) const BLOCK: usize = 4096;
 const RECORD_HEADER: usize = 24;
 const DATABASE: u64 = 3;
+/// The flag of a head marker that says that links follow it.
+const HAS_LINK: u8 = 4;
 
 fn number(bytes: &[u8], field: Range<usize>) -> Option<u64> {
     Some(bytes.get(field)?.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)))
@@ -22,6 +24,12 @@ fn seal(bytes: &mut [u8], seed: u32, covered: Range<usize>) -> Option<()> {
     let sum = crc(seed, bytes.get(covered.clone())?);
     bytes.get_mut(covered.end..covered.end + 4)?.copy_from_slice(&sum.to_le_bytes());
     Some(())
+}
+
+/// Seals fields whose checksum continues from the one just before them.
+fn seal_extension(bytes: &mut [u8], covered: Range<usize>) -> Option<()> {
+    let seed = number(bytes, covered.start - 4..covered.start)?;
+    seal(bytes, seed.try_into().ok()?, covered)
 }
 
 pub(super) fn all(files: &mut Files) {
@@ -38,14 +46,26 @@ fn with_header(file: &mut [u8], others: &mut Files) -> Option<()> {
     let (seed, size) = (crc(0, file.get(16..24)?), number(file, 24..32)?);
     if number(file, 12..16)? == DATABASE {
         seal(file, seed, BLOCK..BLOCK + 20)?;
+        seal_extension(file, BLOCK + 24..BLOCK + 28);
+        for intent in (BLOCK + BLOCK / 2..2 * BLOCK).step_by(512) {
+            // An empty slot stays empty, or every database would have an intent.
+            if number(file, intent + 8..intent + 16).is_some_and(|to| to != 0) {
+                seal(file, seed, intent..intent + 20);
+            }
+        }
         let size = usize::try_from(size).ok().filter(|&size| size > 4)?;
         for (page, bytes) in (0_u32..).zip(file.get_mut(2 * BLOCK..)?.chunks_exact_mut(size)) {
             seal(bytes, crc(seed, &page.to_le_bytes()), 0..size - 4)?;
         }
         return Some(());
     }
-    seal(file, seed, BLOCK..BLOCK + 72)?;
-    seal(file, seed, 2 * BLOCK..2 * BLOCK + 72)?;
+    for at in [BLOCK, 2 * BLOCK] {
+        // Resealing a damaged record changes its link, so the marker must do without one.
+        *file.get_mut(at + 68)? &= !HAS_LINK;
+        seal(file, seed, at..at + 72)?;
+        let watermark = at + BLOCK / 2;
+        seal(file, seed, watermark..watermark + 16);
+    }
     let marker = [BLOCK, 2 * BLOCK].into_iter().max_by_key(|&at| number(file, at..at + 8))?;
     let (start, base) =
         (number(file, marker + 8..marker + 16)?, number(file, marker + 16..marker + 24)?);

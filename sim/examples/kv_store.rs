@@ -4,30 +4,31 @@
 //! pager, and the log lets go of what that covers. Run `cargo run --example kv_store`.
 
 use std::collections::BTreeMap;
+use std::sync::Mutex;
 
+use wreckon::batch::{ApplyBatch, LoggedState};
 use wreckon::vfs::Fs;
-use wreckon::{
-    BatchLog, Change, LogOptions, Lsn, PageNo, Pager, PagerOptions, SyncLevel, WriteBatch,
-};
-use wreckon_sim::{Ack, CrashTest, Dice, Error, Faults, Result, Subject};
+use wreckon::{Change, LogOptions, PageNo, Pager, PagerOptions, SyncLevel, WriteBatch};
+use wreckon_sim::{Ack, CrashTest, Dice, Faults, Result, Subject};
 
-type Table = BTreeMap<Vec<u8>, Vec<u8>>;
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Table(BTreeMap<Vec<u8>, Vec<u8>>);
 
-struct KvStore {
-    table: Table,
-    log: BatchLog,
-    pager: Pager,
-    /// The last batch that the pager does not yet hold.
-    unsaved: Option<Lsn>,
+impl ApplyBatch for Table {
+    fn apply(&mut self, batch: &WriteBatch) {
+        for change in batch.changes() {
+            match change {
+                Change::Put { key, value } => self.0.insert(key.into(), value.into()),
+                Change::Delete { key } => self.0.remove(key),
+            };
+        }
+    }
 }
 
-fn apply(table: &mut Table, batch: &WriteBatch) {
-    for change in batch.changes() {
-        match change {
-            Change::Put { key, value } => table.insert(key.into(), value.into()),
-            Change::Delete { key } => table.remove(key),
-        };
-    }
+/// Any number of threads may share it.
+struct KvStore {
+    table: LoggedState<Table>,
+    pager: Mutex<Pager>,
 }
 
 impl KvStore {
@@ -43,42 +44,32 @@ impl KvStore {
             let page = pager.read(PageNo(page))?;
             saved.extend(page[1..].iter().take(page[0].into()));
         }
-        let (mut table, mut unsaved) = (Table::new(), None);
-        apply(&mut table, &WriteBatch::decode(&saved)?);
+        let mut table = Table::default();
+        table.apply(&WriteBatch::decode(&saved)?);
 
-        let options = LogOptions::new().segment_size(1024);
-        let log = BatchLog::open(fs, "kv.log", options, |lsn, batch| {
-            apply(&mut table, batch);
-            unsaved = Some(lsn);
-            wreckon::Result::<()>::Ok(())
-        })?;
-        Ok(Self { table, log, pager, unsaved })
+        let table = LoggedState::open(fs, "kv.log", LogOptions::new().segment_size(1024), table)?;
+        Ok(Self { table, pager: Mutex::new(pager) })
     }
 
-    fn write(&mut self, batch: &WriteBatch) -> wreckon::Result<()> {
-        self.unsaved = Some(self.log.commit(batch)?);
-        apply(&mut self.table, batch);
-        Ok(())
+    fn write(&self, batch: &WriteBatch) -> wreckon::Result<()> {
+        self.table.commit(batch).map(drop)
     }
 
-    fn save(&mut self) -> wreckon::Result<()> {
-        // The pager must not get ahead of the log, or replay would undo part of what it holds.
-        self.log.sync()?;
-        let Some(lsn) = self.unsaved else { return Ok(()) };
-        let mut all = WriteBatch::new();
-        for (key, value) in &self.table {
-            all.put(key, value);
-        }
-        let mut transaction = self.pager.begin()?;
-        transaction.resize(0)?;
-        for chunk in all.encode().chunks(u8::MAX.into()) {
-            transaction.push(&[&chunk.len().to_le_bytes()[..1], chunk].concat())?;
-        }
-        transaction.commit()?;
-        // A crash here replays batches that the pager already holds, which changes nothing.
-        self.log.checkpoint(lsn)?;
-        self.unsaved = None;
-        Ok(())
+    fn save(&self) -> wreckon::Result<()> {
+        // A crash after the commit replays batches that the pager holds, which changes nothing.
+        self.table.checkpoint(|table| {
+            let mut all = WriteBatch::new();
+            for (key, value) in &table.0 {
+                all.put(key, value);
+            }
+            let mut pager = self.pager.lock().expect("no thread panics while it saves");
+            let mut transaction = pager.begin()?;
+            transaction.resize(0)?;
+            for chunk in all.encode().chunks(u8::MAX.into()) {
+                transaction.push(&[&chunk.len().to_le_bytes()[..1], chunk].concat())?;
+            }
+            transaction.commit()
+        })
     }
 }
 
@@ -114,7 +105,7 @@ impl Subject for Kv {
 
     fn predict(&self, model: &mut Table, op: &Op) {
         if let Op::Write(batch) = op {
-            apply(model, batch);
+            model.apply(batch);
         }
     }
 
@@ -131,19 +122,15 @@ impl Subject for Kv {
     }
 
     fn read(&self, store: &mut KvStore) -> Result<Table> {
-        Ok(store.table.clone())
+        Ok(store.table.read(Table::clone)?)
     }
 
     fn faults(&self) -> Faults {
         Faults::STANDARD
     }
 
-    fn is_corruption(&self, error: &Error) -> bool {
-        error.downcast_ref().is_some_and(wreckon::Error::is_corruption)
-    }
-
     fn cut_unvouched_tail(&self, store: &KvStore) -> bool {
-        store.log.recovery().cut_tail()
+        store.table.recovery().cut_tail()
     }
 }
 

@@ -28,7 +28,7 @@ fn a_log_refuses_misuse_and_changes_nothing() {
     for options in bad.into_iter().chain([LOG.record_limit(usize::MAX), LOG.buffer_size(0)]) {
         refuses!(disk, Log::open(&fs, "log", options), Error::InvalidOption { .. });
     }
-    let mut log = Log::open(&fs, "log", LOG.record_limit(100)).unwrap();
+    let log = Log::open(&fs, "log", LOG.record_limit(100)).unwrap();
     let lsns = [1, 2].map(|byte| log.append_and_commit(&[byte; 100]).unwrap());
     log.truncate_before(lsns[1]).unwrap();
     refuses!(disk, log.append(&[0; 101]), Error::TooLarge { .. });
@@ -106,7 +106,7 @@ fn a_pager_refuses_misuse_and_files_that_are_not_its_own() {
 #[test]
 fn a_record_from_a_history_that_was_cut_does_not_link_to_its_successor() {
     let disk = Disk::new();
-    let mut log = Log::open(&disk.fs(), "log", LOG).unwrap();
+    let log = Log::open(&disk.fs(), "log", LOG).unwrap();
     let lsns = [1, 2].map(|byte| log.append_and_commit(&[byte; 100]).unwrap());
     let old = disk.fs().read("log").unwrap();
     log.truncate_from(lsns[1]).unwrap();

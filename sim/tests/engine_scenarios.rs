@@ -91,7 +91,7 @@ fn a_padded_recovery_does_not_build_on_a_cut_that_was_never_durable() {
     for (writer, marker_sync) in [(OPTIONS, 1), (padded, 2)] {
         for stop_at in 1..8 {
             let disk = Disk::new();
-            let mut log = Log::open(&disk.fs(), "log", writer).unwrap();
+            let log = Log::open(&disk.fs(), "log", writer).unwrap();
             let lsns = [1, 2, 3].map(|byte| log.append(&[byte; 600]).unwrap());
             log.sync().unwrap();
             // The cut's new marker reaches the cache, and no further.
@@ -136,4 +136,15 @@ fn a_syncing_opener_makes_a_database_written_at_off_durable() {
         let pager = Pager::open(fs, "db", options).unwrap();
         assert!(pager.read(PageNo(0)).unwrap().starts_with(b"kept"));
     });
+}
+
+#[test]
+fn a_padded_opener_does_not_need_the_dropped_bytes_of_its_last_sector() {
+    let (disk, options) = (Disk::new(), OPTIONS.segment_size(4096));
+    let log = Log::open(&disk.fs(), "log", options).unwrap();
+    log.append(&[1; 100]).and_then(|_| log.truncate_before(log.end())).unwrap();
+    log.close().unwrap();
+    disk.fs().write("log/00000000000000000000.wal", b"").unwrap();
+    Log::open(&disk.fs(), "log", options.pad_to(512)).unwrap().append(&[2]).unwrap();
+    assert_eq!(first_bytes(&disk.fs(), options), [2]);
 }

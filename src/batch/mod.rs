@@ -1,7 +1,8 @@
 //! A redo log of atomic [`WriteBatch`]es, for a store that keeps its data somewhere else.
 //!
 //! Commit a batch here, then apply it to the store. Once the store has made it durable, call
-//! [`BatchLog::checkpoint`]. Opening replays every batch since the last checkpoint.
+//! [`BatchLog::checkpoint`]. Opening replays every batch since the last checkpoint. If several
+//! threads commit, use [`LoggedState`], which does these steps in the right order for you.
 //!
 //! ```
 //! use wreckon::vfs::Fs;
@@ -23,15 +24,19 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
+mod logged_state;
 mod write_batch;
 
 use std::path::Path;
 
+pub use logged_state::{ApplyBatch, LoggedState};
 pub use write_batch::{Change, WriteBatch};
 
+use crate::dir::Entry;
 use crate::error::{Error, Result};
 use crate::format::Kind;
-use crate::log::{Found, Log, LogOptions, LogStats, Lsn, Recovery};
+use crate::log::open::LockedLog;
+use crate::log::{Log, LogOptions, LogStats, Lsn, Recovery};
 use crate::vfs::Fs;
 
 /// A log of [`WriteBatch`]es, each one record. Threads, failures and dropping are as for [`Log`].
@@ -57,7 +62,8 @@ impl BatchLog {
         options: LogOptions,
         mut apply: impl FnMut(Lsn, &WriteBatch) -> Result<(), E>,
     ) -> Result<Self, E> {
-        let log = Found::open(fs, path.as_ref(), options, Kind::Batch)?.into_log()?;
+        let log = LockedLog::open(&Entry::resolve(fs, path.as_ref())?, options, Kind::Batch)?;
+        let log = log.scan(|_| Ok::<_, Error>(()))?.recover()?;
         let mut batch = WriteBatch::new();
         let mut reader = log.read()?;
         while let Some(record) = reader.next_record()? {
@@ -86,11 +92,13 @@ impl BatchLog {
     ///
     /// As [`Log::sync`].
     pub fn sync(&self) -> Result<()> {
-        self.log.vouch()
+        self.log.sync()
     }
 
     /// Records that the batch at `lsn` and all before it need never be replayed, and lets their
     /// segments go. An `lsn` behind an earlier checkpoint changes nothing.
+    ///
+    /// Every one of those batches must be in the store by now, those of other threads included.
     ///
     /// # Errors
     ///
@@ -100,6 +108,15 @@ impl BatchLog {
             Err(Error::OutOfRange { start, .. }) if lsn < start => Ok(()),
             result => result,
         }
+    }
+
+    /// Copies the batches since the last checkpoint to a new batch log. See [`Log::backup`].
+    ///
+    /// # Errors
+    ///
+    /// As that does.
+    pub fn backup(&self, fs: &Fs, out: impl AsRef<Path>) -> Result<Lsn> {
+        self.log.backup(fs, out)
     }
 
     /// See [`Log::close`].

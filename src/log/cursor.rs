@@ -2,11 +2,26 @@
 
 use memchr::memmem;
 
-use super::LogOptions;
-use super::record::{HEADER_LEN, HEADER_SPAN, Header};
+use super::marker::{Marker, is_later_salt};
+use super::options::LogOptions;
+use super::record::{FILLER_SPAN_MAX, HEADER_LEN, Header, Record};
 use super::space::Source;
-use crate::codec::{BLOCK, Fields, at_most};
+use crate::codec::{Fields, at_most};
 use crate::error::{Damage, Error, Result};
+use crate::format::Lsn;
+
+/// A cursor's first read is this long, and each later one four times as long as the last, up to
+/// the buffer size. So fetching one record reads little, and a scan soon reads a buffer at a time.
+const FIRST_READ: usize = 512;
+
+/// Which headers a search is for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Salt {
+    Any,
+    Exactly(u32),
+    /// Those written under this salt or a later one.
+    Since(u32),
+}
 
 /// Why there is no record at the cursor. Whether that matters is for the caller to say.
 #[derive(Clone, Copy, Debug)]
@@ -24,8 +39,11 @@ pub(crate) struct Cursor {
     pub(crate) link: Option<u32>,
     /// Nothing is read from here on.
     pub(crate) limit: u64,
+    /// An LSN, and the link that the record which ends there must have.
+    pub(crate) known_link: Option<(u64, u32)>,
     record_limit: usize,
     read_size: usize,
+    buffer_size: usize,
     /// `buf[..filled]` holds the bytes from `buf_lsn`.
     buf: Vec<u8>,
     buf_lsn: u64,
@@ -39,8 +57,10 @@ impl Cursor {
             lsn,
             link: None,
             limit,
+            known_link: None,
             record_limit: options.record_limit,
-            read_size: options.buffer_size,
+            read_size: options.buffer_size.min(FIRST_READ),
+            buffer_size: options.buffer_size,
             buf: Vec::new(),
             buf_lsn: lsn,
             filled: 0,
@@ -49,6 +69,17 @@ impl Cursor {
 
     pub(crate) fn seek(&mut self, lsn: u64, link: Option<u32>) {
         (self.lsn, self.link) = (lsn, link);
+    }
+
+    /// Also checks that the records lead up to the one that `marker` vouches for. After a lazy open,
+    /// nothing else would notice a last segment that is sound but from another history.
+    pub(crate) fn leading_to(self, marker: &Marker) -> Self {
+        Self { known_link: marker.link.map(|link| (marker.vouched, link)), ..self }
+    }
+
+    /// Makes even the first read a long one, for a caller that is going to read everything.
+    pub(crate) fn for_a_scan(self) -> Self {
+        Self { read_size: self.buffer_size, ..self }
     }
 
     /// Makes the next step read the disk again.
@@ -75,11 +106,14 @@ impl Cursor {
         if self.link.is_some_and(|link| link != header.link) {
             return flaw(Damage::BrokenChain);
         }
+        if self.known_link.is_some_and(|(end, link)| header.end() == end && header.check != link) {
+            return flaw(Damage::Mismatched);
+        }
         if header.len() > self.record_limit && !header.is_filler() {
             let path = self.source.space.path.clone();
             return Err(Error::TooLarge { path, len: header.len(), limit: self.record_limit });
         }
-        if header.is_filler() && header.len() as u64 > BLOCK + HEADER_SPAN {
+        if header.is_filler() && header.end() - lsn > FILLER_SPAN_MAX {
             return flaw(Damage::MalformedRecord);
         }
         let bytes = self.bytes(lsn, HEADER_LEN + header.len())?;
@@ -115,6 +149,20 @@ impl Cursor {
         &self.raw(header)[HEADER_LEN..]
     }
 
+    /// The record just stepped over.
+    #[inline]
+    pub(crate) fn record(&self, header: Header) -> Record<'_> {
+        Record { lsn: Lsn(header.lsn), data: self.payload(header) }
+    }
+
+    /// Its payload, in the memory that it was read into.
+    pub(crate) fn into_payload(mut self, header: Header) -> Vec<u8> {
+        let start = self.filled - self.buffered(header.lsn).len() + HEADER_LEN;
+        self.buf.truncate(start + header.len());
+        self.buf.drain(..start);
+        self.buf
+    }
+
     /// The header at `lsn`, if a valid one is there.
     pub(crate) fn header_at(&mut self, lsn: u64) -> Result<Option<Header>> {
         let seed = self.source.space.seed;
@@ -127,13 +175,9 @@ impl Cursor {
         Ok(found.is_some_and(|found| found != 0 && (found ^ salt).count_ones() <= 1))
     }
 
-    /// The first valid header at or after `lsn`, with `salt` if one is given. If a file is missing
-    /// or ends first, the error is the LSN at which it does.
-    pub(crate) fn search(
-        &mut self,
-        mut lsn: u64,
-        salt: Option<u32>,
-    ) -> Result<Result<Header, u64>> {
+    /// The first valid header at or after `lsn` with such a `salt`. If a file is missing or ends
+    /// first, the error is the LSN at which it does.
+    pub(crate) fn search(&mut self, mut lsn: u64, salt: Salt) -> Result<Result<Header, u64>> {
         let seed = self.source.space.seed;
         loop {
             let bytes = self.bytes(lsn, HEADER_LEN)?;
@@ -141,13 +185,22 @@ impl Cursor {
                 return Ok(Err(lsn + bytes.len() as u64));
             };
             let decode = |at: usize| Header::decode(&bytes[at..], seed, lsn + at as u64);
-            let found = match salt.map(u32::to_le_bytes) {
-                // Matches may overlap, so each search starts one byte after the last match.
-                Some(salt) => std::iter::successors(memmem::find(bytes, &salt), |at| {
-                    Some(at + 1 + memmem::find(&bytes[at + 1..], &salt)?)
-                })
-                .find_map(decode),
-                None => (0..=last).find_map(decode),
+            let found = match salt {
+                Salt::Any => (0..=last).find_map(decode),
+                Salt::Exactly(salt) => {
+                    let salt = salt.to_le_bytes();
+                    // Matches may overlap, so each search starts one byte after the last match.
+                    std::iter::successors(memmem::find(bytes, &salt), |at| {
+                        Some(at + 1 + memmem::find(&bytes[at + 1..], &salt)?)
+                    })
+                    .find_map(decode)
+                }
+                Salt::Since(oldest) => {
+                    let wanted = |salt| salt == oldest || is_later_salt(salt, oldest);
+                    let starts =
+                        (0..=last).filter(|at| Fields(&bytes[*at..]).u32().is_some_and(wanted));
+                    starts.into_iter().find_map(decode)
+                }
             };
             match found {
                 Some(header) => return Ok(Ok(header)),
@@ -181,9 +234,10 @@ impl Cursor {
         self.buf.copy_within(self.filled - kept..self.filled, 0);
         (self.buf_lsn, self.filled) = (lsn, kept);
         let want = at_most(left, need.max(self.read_size));
+        self.read_size = self.read_size.saturating_mul(4).min(self.buffer_size);
         while self.filled < want {
             // The buffer grows only as bytes arrive, so a length that lies costs no memory.
-            let end = want.min(self.filled + self.filled.max(self.read_size).max(HEADER_LEN));
+            let end = want.min(self.filled + self.filled.max(self.buffer_size).max(HEADER_LEN));
             if self.buf.len() < end {
                 self.buf.resize(end, 0);
             }

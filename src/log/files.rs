@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::options::{LogOptions, SyncLevel};
+use super::report::LogStats;
 use super::space::{Place, Space};
-use super::{LogOptions, LogStats, SyncLevel};
 use crate::codec::{BLOCK, at_most};
-use crate::error::{Error, Result};
-use crate::handle::{Backlog, Handle};
+use crate::error::Result;
+use crate::handle::{Handle, Writeback};
 
 /// The file that was written last. No other holds unsynced bytes.
 #[derive(Debug)]
@@ -15,9 +16,10 @@ struct Current {
     segment: u64,
     file: Arc<Handle>,
     len: u64,
+    /// Whether it has been written, and whether it has grown, since its last sync.
     dirty: bool,
     grown: bool,
-    backlog: Backlog<{ 2 << 20 }>,
+    writeback: Writeback<{ 2 << 20 }>,
 }
 
 #[derive(Debug)]
@@ -37,38 +39,97 @@ impl Files {
         Self { space, options, stats: LogStats::default(), segments, current: None, names_dirty }
     }
 
-    pub(crate) fn write(&mut self, mut bytes: &[u8], mut lsn: u64, base: u64) -> Result<()> {
+    pub(crate) fn write(&mut self, bytes: &[u8], lsn: u64, base: u64) -> Result<()> {
+        self.write_pieces(bytes, lsn, base, false)
+    }
+
+    /// Writes at an `lsn` after which the files hold nothing that is needed. If the disk is full, it
+    /// removes the spare segments to make room.
+    pub(crate) fn write_at_end(&mut self, bytes: &[u8], lsn: u64, base: u64) -> Result<()> {
+        self.write_pieces(bytes, lsn, base, true)
+    }
+
+    fn write_pieces(
+        &mut self,
+        mut bytes: &[u8],
+        mut lsn: u64,
+        base: u64,
+        at_end: bool,
+    ) -> Result<()> {
+        let syncs = self.options.syncs();
         while !bytes.is_empty() {
             let Place { segment, offset, room } = self.space.place(lsn, base);
             let (piece, rest) = bytes.split_at(at_most(room, bytes.len()));
-            let syncs = self.options.syncs();
-            let current = self.select(segment)?;
-            current.write(piece, offset)?;
-            if syncs {
-                current.backlog.add(&current.file, offset, piece.len());
+            let written = self.select(segment).and_then(|current| {
+                current.write(piece, offset)?;
+                if syncs {
+                    current.writeback.add(&current.file, offset, piece.len());
+                }
+                Ok(())
+            });
+            match written {
+                Err(error)
+                    if at_end && error.is_out_of_space() && self.remove_after(segment)? => {}
+                Err(error) => return Err(error),
+                Ok(()) => {
+                    self.stats.bytes_written += piece.len() as u64;
+                    (bytes, lsn) = (rest, lsn + piece.len() as u64);
+                }
             }
-            self.stats.bytes_written += piece.len() as u64;
-            (bytes, lsn) = (rest, lsn + piece.len() as u64);
         }
         Ok(())
     }
 
+    /// Removes the segments after `last`, and says whether there were any.
+    fn remove_after(&mut self, last: u64) -> Result<bool> {
+        let spares: Vec<u64> = self.segments.range(last + 1..).copied().collect();
+        if spares.is_empty() {
+            return Ok(false);
+        }
+        self.space.check_not_moved()?;
+        spares.into_iter().try_for_each(|segment| self.remove(segment)).map(|()| true)
+    }
+
+    fn remove(&mut self, segment: u64) -> Result<()> {
+        self.space.segment(segment).remove_file()?;
+        self.segments.remove(&segment);
+        self.stats.segments_removed += 1;
+        Ok(())
+    }
+
+    /// Grows a one-file log with zeros until it has its reserve of space past `lsn`.
+    pub(crate) fn keep_reserve(&mut self, lsn: u64, base: u64) -> Result<()> {
+        let len = self.space.place(lsn, base).offset + self.options.reserve;
+        self.stats.bytes_zeroed += self.select(0)?.grow_to(len)?;
+        Ok(())
+    }
+
     /// If the write that ended at `lsn` grew its file, grows it further with zeros. The sync of a
-    /// later write into them has no length or block map to commit.
+    /// later write into them has no length or block map to commit, and so is faster.
     pub(crate) fn zero_ahead(&mut self, lsn: u64, base: u64) -> Result<()> {
-        static ZEROS: [u8; 4096] = [0; 4096];
-        let Place { segment, mut offset, room } = self.space.place(lsn, base);
-        let at_end = |file: &&mut Current| file.segment == segment && file.len == offset;
-        let Some(current) = self.current.as_mut().filter(at_end) else { return Ok(()) };
-        let end = offset + room.min(self.options.zero_ahead);
-        while current.grown && offset < end {
-            // A page at a time: a larger write makes a large folio, which every commit then dirties.
-            let len = at_most((BLOCK - offset % BLOCK).min(end - offset), ZEROS.len());
-            current.write(&ZEROS[..len], offset)?;
-            offset += len as u64;
-            self.stats.bytes_zeroed += len as u64;
+        let Place { segment, offset, room } = self.space.place(lsn, base);
+        let grown = |file: &&mut Current| file.segment == segment && file.grown;
+        let Some(current) = self.current.as_mut().filter(grown) else { return Ok(()) };
+        let len = current.len;
+        match current.grow_to(offset + room.min(self.options.zero_ahead)) {
+            Ok(zeroed) => self.stats.bytes_zeroed += zeroed,
+            // The zeros are only for speed, and the little space that is left has better uses.
+            Err(error) if error.is_out_of_space() => current.cut_to(len)?,
+            Err(error) => return Err(error),
         }
         Ok(())
+    }
+
+    /// How many bytes from `lsn` on can be written without growing or creating a file, as far as
+    /// the file that holds `lsn` goes.
+    pub(crate) fn allocated_after(&self, lsn: u64, base: u64) -> Result<u64> {
+        let Place { segment, offset, .. } = self.space.place(lsn, base);
+        let len = match &self.current {
+            Some(current) if current.segment == segment => current.len,
+            _ if self.space.segment_size().is_none() => self.space.head.len()?,
+            _ => self.space.segment(segment).metadata()?.map_or(0, |file| file.len()),
+        };
+        Ok(len.saturating_sub(offset))
     }
 
     /// Makes everything written durable, with the names that lead to it.
@@ -78,8 +139,8 @@ impl Files {
         self.sync_names()
     }
 
-    /// Has the next sync cover every segment.
-    pub(crate) fn distrust_all(&mut self) -> Result<()> {
+    /// Has every segment synced by the time that the next [`sync`](Self::sync) returns.
+    pub(crate) fn mark_all_dirty(&mut self) -> Result<()> {
         for segment in self.segments.clone() {
             self.select(segment)?.dirty = true;
         }
@@ -90,33 +151,39 @@ impl Files {
     /// head marker must already disown it; then it does not matter which of these calls last.
     pub(crate) fn release(&mut self, start: u64, end: u64, base: u64, spare: u64) -> Result<()> {
         let Some(size) = self.space.segment_size() else {
-            let len = self.space.place(end, base).offset.saturating_add(spare);
+            let end = self.space.place(end, base).offset;
+            let len = end.saturating_add(spare.max(self.options.reserve));
             let current = self.select(0)?;
-            if current.len > len {
-                current.file.set_len(len)?;
-                current.len = len;
-            }
-            return Ok(());
+            return if current.len > len { current.cut_to(len) } else { Ok(()) };
         };
         let kept = start / size..(end / size + 1).saturating_add(spare / size);
-        let unwanted: Vec<u64> =
-            self.segments.iter().copied().filter(|segment| !kept.contains(segment)).collect();
-        self.current.take_if(|current| !kept.contains(&current.segment));
-        let mut ahead = end.div_ceil(size)..kept.end;
-        for segment in unwanted {
-            let (fs, path) = (&self.space.fs, self.space.segment_path(segment));
-            if let Some(vacant) = ahead.find(|next| !self.segments.contains(next)) {
-                let renamed = fs.rename(&path, self.space.segment_path(vacant));
-                renamed.map_err(Error::io(&path, "rename"))?;
-                self.segments.insert(vacant);
-                self.names_dirty = true;
-                self.stats.reuses += 1;
-            } else {
-                fs.remove_file(&path).map_err(Error::io(&path, "remove"))?;
-                self.stats.segments_removed += 1;
-            }
-            self.segments.remove(&segment);
+        let unwanted = self.segments.range(..kept.start).chain(self.segments.range(kept.end..));
+        let unwanted: Vec<u64> = unwanted.copied().collect();
+        if unwanted.is_empty() {
+            return Ok(());
         }
+        self.current.take_if(|current| !kept.contains(&current.segment));
+        self.space.check_not_moved()?;
+        let after_last = self.segments.range(kept.clone()).next_back().map_or(0, |last| last + 1);
+        let mut vacant = after_last.max(end.div_ceil(size))..kept.end;
+        for segment in unwanted {
+            let Some(next) = vacant.next() else {
+                self.remove(segment)?;
+                continue;
+            };
+            match self.space.segment(segment).rename(&self.space.segment(next)) {
+                // Even a new name may take space, and freeing some is the point of a truncation.
+                Err(error) if error.is_out_of_space() => self.remove(segment)?,
+                Err(error) => return Err(error),
+                Ok(()) => {
+                    self.segments.remove(&segment);
+                    self.segments.insert(next);
+                    self.names_dirty = true;
+                    self.stats.reuses += 1;
+                }
+            }
+        }
+        self.space.forget_open_segments();
         Ok(())
     }
 
@@ -136,13 +203,15 @@ impl Files {
 
     fn open(&mut self, segment: u64) -> Result<Current> {
         let file = if self.space.segment_size().is_some() {
+            self.space.check_not_moved()?;
+            let file = self.space.segment(segment).open_or_create()?;
             self.names_dirty |= self.segments.insert(segment);
-            Arc::new(Handle::open_or_create(&self.space.fs, self.space.segment_path(segment))?)
+            Arc::new(file)
         } else {
             Arc::clone(&self.space.head)
         };
-        let (len, backlog) = (file.len()?, Backlog::default());
-        Ok(Current { segment, file, len, dirty: false, grown: false, backlog })
+        let (len, writeback) = (file.len()?, Writeback::default());
+        Ok(Current { segment, file, len, dirty: false, grown: false, writeback })
     }
 
     #[track_caller]
@@ -153,16 +222,15 @@ impl Files {
             SyncLevel::Extra if current.grown => current.file.sync_all()?,
             _ => current.file.sync_data()?,
         }
-        (current.dirty, current.grown, current.backlog) = (false, false, Backlog::default());
+        (current.dirty, current.grown, current.writeback) = (false, false, Writeback::default());
         self.stats.syncs += 1;
         Ok(())
     }
 
     fn sync_names(&mut self) -> Result<()> {
         if self.names_dirty && self.options.syncs() {
-            let head = &self.space.head.path;
-            // Or a power cut could take a new or renamed file, and the synced records in it.
-            self.space.fs.sync_parent(head).map_err(Error::io(head, "sync its directory"))?;
+            // Without this, a power cut could take a new or renamed file, and the records in it.
+            self.space.dir.sync()?;
             self.names_dirty = false;
             self.stats.syncs += 1;
         }
@@ -173,11 +241,30 @@ impl Files {
 impl Current {
     #[track_caller]
     fn write(&mut self, bytes: &[u8], offset: u64) -> Result<()> {
+        self.dirty = true;
         self.file.write(bytes, offset)?;
         let end = offset + bytes.len() as u64;
         self.grown |= end > self.len;
         self.len = self.len.max(end);
-        self.dirty = true;
+        Ok(())
+    }
+
+    /// Appends zeros until the file is `len` bytes long, and says how many.
+    fn grow_to(&mut self, len: u64) -> Result<u64> {
+        static ZEROS: [u8; 4096] = [0; 4096];
+        let before = self.len;
+        while self.len < len {
+            // A page at a time: a larger write makes a large folio, which every commit then dirties.
+            let count = at_most((BLOCK - self.len % BLOCK).min(len - self.len), ZEROS.len());
+            self.write(&ZEROS[..count], self.len)?;
+        }
+        Ok(self.len - before)
+    }
+
+    #[track_caller]
+    fn cut_to(&mut self, len: u64) -> Result<()> {
+        self.file.set_len(len)?;
+        self.len = len;
         Ok(())
     }
 }

@@ -24,33 +24,44 @@
 //!               00000000000000000001.wal   ord | record | ...
 //! ```
 
+mod backup;
 mod cursor;
+mod cuts;
 mod files;
+mod follower;
 mod marker;
-mod open;
+pub(crate) mod open;
 mod options;
+mod patch;
+mod position;
 mod queue;
 mod reader;
+mod rebuild;
 mod record;
 mod recover;
 mod report;
-mod scan;
-mod space;
-mod survey;
+pub(crate) mod scan;
+pub(crate) mod space;
+mod state;
+pub(crate) mod survey;
+mod truncate;
+mod watermark;
 mod writer;
 
 use std::path::Path;
 use std::sync::Arc;
 
-pub(crate) use open::{Found, find_head};
+pub use follower::Follower;
+use open::LockedLog;
 pub use options::{LogOptions, SyncLevel};
-use queue::{Goal, Guard, Queue, State};
-pub use reader::{Reader, Record};
+use queue::{End, Guard, Queue};
+pub use reader::Reader;
+pub use record::Record;
 pub use report::{LogStats, Recovery};
-pub(crate) use space::Source;
 use space::Space;
-pub(crate) use survey::Item;
+use writer::Goal;
 
+use crate::dir::Entry;
 use crate::error::{Error, Result};
 use crate::format::Kind;
 pub use crate::format::Lsn;
@@ -64,12 +75,15 @@ use crate::vfs::Fs;
 pub struct Log {
     space: Arc<Space>,
     options: LogOptions,
-    queue: Queue,
+    queue: Arc<Queue>,
     recovery: Recovery,
 }
 
 impl Log {
-    /// Opens or creates the log at `path`, verifies every record and cuts a torn tail.
+    /// Opens or creates the log at `path`, verifies every record and cuts a torn tail. A
+    /// [lazy](LogOptions::lazy) opener verifies only the newest records.
+    ///
+    /// The open log stays the same one if its directory is renamed or the process changes directory.
     ///
     /// # Errors
     ///
@@ -79,7 +93,8 @@ impl Log {
     /// [`Error::TooLarge`] or [`Error::InvalidOption`] if `options` do not fit it. None of those
     /// changes a byte. Otherwise [`Error::Io`].
     pub fn open(fs: &Fs, path: impl AsRef<Path>, options: LogOptions) -> Result<Self> {
-        Found::open(fs, path.as_ref(), options, Kind::Log)?.into_log()
+        let entry = Entry::resolve(fs, path.as_ref())?;
+        LockedLog::open(&entry, options, Kind::Log)?.scan_unless_lazy()?.recover()
     }
 
     /// [`open`](Self::open), passing each record to `visit` in the pass that verifies it. That
@@ -92,9 +107,10 @@ impl Log {
         fs: &Fs,
         path: impl AsRef<Path>,
         options: LogOptions,
-        visit: impl FnMut(Record<'_>) -> Result<(), E>,
+        mut visit: impl FnMut(Record<'_>) -> Result<(), E>,
     ) -> Result<Self, E> {
-        Found::open(fs, path.as_ref(), options, Kind::Log)?.replay(visit)
+        let entry = Entry::resolve(fs, path.as_ref())?;
+        LockedLog::open(&entry, options, Kind::Log)?.scan(&mut visit)?.recover_and_replay(visit)
     }
 
     /// Adds a record, which may be empty. Any crash may take it until it is committed.
@@ -105,6 +121,33 @@ impl Log {
     #[inline]
     pub fn append(&self, data: &[u8]) -> Result<Lsn> {
         self.append_parts(&[data])
+    }
+
+    /// Adds several records as a unit, and gives their LSNs. After a crash the log has all of them
+    /// or none, and no other thread's record comes between them. In every other way they are
+    /// ordinary records: a truncation may part them.
+    ///
+    /// # Errors
+    ///
+    /// As [`append`](Self::append). None of the records has then been added.
+    pub fn append_all(&self, records: &[impl AsRef<[u8]>]) -> Result<Vec<Lsn>> {
+        let records: Vec<&[u8]> = records.iter().map(AsRef::as_ref).collect();
+        self.admit(records.iter().map(|data| data.len()).max().unwrap_or(0))?;
+        if records.is_empty() {
+            return self.check().map(|()| Vec::new());
+        }
+        let (mut drafts, mut offsets) = (Vec::new(), Vec::new());
+        if records.len() > 1 {
+            let span = records.iter().map(|data| record::HEADER_SPAN + data.len() as u64).sum();
+            record::push_unit_start(&mut drafts, span);
+        }
+        for data in &records {
+            offsets.push(drafts.len() as u64);
+            drafts.extend_from_slice(&record::draft(&[data]));
+            drafts.extend_from_slice(data);
+        }
+        let start = self.queue.push_drafts(&drafts, records.len())?;
+        Ok(offsets.into_iter().map(|offset| Lsn(start + offset)).collect())
     }
 
     /// [`append`](Self::append) and [`commit`](Self::commit).
@@ -139,59 +182,14 @@ impl Log {
         if self.options.sync == SyncLevel::Extra { self.sync() } else { self.reach(Goal::Written) }
     }
 
-    /// Makes every record appended so far durable, at any level but [`SyncLevel::Off`].
+    /// Makes every record appended so far durable, and vouches for it: from now on, damage to it is
+    /// reported and never taken for a torn write. At [`SyncLevel::Off`] it only flushes.
     ///
     /// # Errors
     ///
     /// As [`commit`](Self::commit).
     pub fn sync(&self) -> Result<()> {
-        self.reach(if self.options.sync == SyncLevel::Extra {
-            Goal::Vouched
-        } else {
-            Goal::Durable
-        })
-    }
-
-    /// Drops the records before `lsn`, atomically, and syncs the rest.
-    ///
-    /// Segments that fall empty are reused or removed. A one-file log gets its space back only when
-    /// no record is left.
-    ///
-    /// # Errors
-    ///
-    /// As [`read_from`](Self::read_from) and [`sync`](Self::sync).
-    pub fn truncate_before(&self, lsn: Lsn) -> Result<()> {
-        self.writable()?;
-        let next = self.past_fillers(lsn)?;
-        self.queue
-            .sync_then(|writer, data_end| writer.drop_prefix(lsn.0, next >= data_end))
-            .map(drop)
-    }
-
-    /// Drops the records after the one at `lsn`, atomically, and syncs the rest.
-    ///
-    /// # Errors
-    ///
-    /// As [`read_from`](Self::read_from) and [`sync`](Self::sync).
-    pub fn truncate_after(&mut self, lsn: Lsn) -> Result<()> {
-        self.writable()?;
-        self.truncate_from(self.end_of(lsn)?)
-    }
-
-    /// Drops the record at `lsn` and those after it, atomically, and syncs the rest. Later records
-    /// reuse their LSNs.
-    ///
-    /// # Errors
-    ///
-    /// As [`read_from`](Self::read_from) and [`sync`](Self::sync).
-    pub fn truncate_from(&mut self, lsn: Lsn) -> Result<()> {
-        self.writable()?;
-        let Some(header) = self.seek(lsn)?.1 else { return self.sync() };
-        let mut state =
-            self.queue.sync_then(|writer, _| writer.cut_suffix(header.lsn, header.link))?;
-        state.end = state.progress.written;
-        state.data_end = header.lsn;
-        Ok(())
+        self.reach(Goal::Vouched)
     }
 
     /// Syncs the log, vouches for all of it and releases its lock.
@@ -246,9 +244,25 @@ impl Log {
         Ok(Lsn(self.queue.push(parts)?.1))
     }
 
-    /// Syncs, and makes sure that no recovery will take damage to any record so far for a tear.
-    pub(crate) fn vouch(&self) -> Result<()> {
-        self.reach(Goal::Vouched)
+    /// Where the written records end, and the link there, which stands for all of their history.
+    pub(crate) fn end_with_link(&self) -> Result<(Lsn, u32)> {
+        let state = self.queue.reach(self.enter_to_write()?, Goal::Written)?;
+        Ok((Lsn(state.progress.written), state.link))
+    }
+
+    /// The link at the start of the log, if the log was emptied there.
+    pub(crate) fn start_link(&self) -> Option<u32> {
+        self.queue.lock().marker.start_link
+    }
+
+    /// Whether the records that are written from now on may use up the log's reserve of space.
+    pub(crate) fn set_may_use_reserve(&self, may: bool) {
+        self.queue.lock().may_use_reserve = may;
+    }
+
+    /// Gives the space that is kept for speed back to the file system. The log must be synced.
+    pub(crate) fn release_spare(&self) -> Result<()> {
+        self.queue.sync_then(End::Stays, |writer, _| writer.release(0)).map(drop)
     }
 
     /// [`close`](Self::close), but the log can still be read. Nothing may be appended afterwards.
@@ -256,7 +270,7 @@ impl Log {
         if self.options.read_only || self.queue.enter()?.marker.closed {
             return Ok(());
         }
-        self.queue.sync_then(|writer, _| writer.close()).map(drop)
+        self.queue.sync_then(End::Stays, |writer, _| writer.close()).map(drop)
     }
 
     /// Fails if the log has stopped.
@@ -306,25 +320,23 @@ impl Log {
         }
         self.writable()
     }
-
-    fn out_of_range(&self, state: &State, lsn: Lsn) -> Error {
-        let (start, end) = (Lsn(state.marker.start), Lsn(state.end));
-        Error::OutOfRange { path: self.space.path.clone(), lsn, start, end }
-    }
 }
 
 impl Drop for Log {
     fn drop(&mut self) {
-        if std::thread::panicking() {
-            return;
-        }
         // Closing would erase the note of a cut, which an open that then failed has told to nobody.
-        let state = self.queue.lock();
-        let untold = state.marker.cut > 0 && state.end == state.marker.vouched;
-        drop(state);
-        if !untold {
+        let untold = || {
+            let state = self.queue.lock();
+            state.marker.cut > 0 && state.end == state.marker.vouched
+        };
+        if !std::thread::panicking() && !untold() {
             // A close that fails leaves what a crash would, and the next opener recovers from it.
             let _ = self.seal();
+        }
+        if Arc::strong_count(&self.queue) > 1 {
+            // Followers keep the files open, but must not keep the next opener out.
+            self.queue.close();
+            let _ = self.space.head.unlock();
         }
     }
 }

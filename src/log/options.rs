@@ -17,8 +17,8 @@ pub enum SyncLevel {
     /// A commit that returned is durable, for one `fdatasync` a commit group.
     #[default]
     Full,
-    /// `Full`, with an `fsync` when a file grows, and a second synced record that vouches for each
-    /// commit before it returns. Damage to the newest commit is then never taken for a torn write.
+    /// `Full`, with an `fsync` when a file grows, and a second sync that vouches for each commit
+    /// before it returns. Damage to a commit that returned is then always reported.
     Extra,
 }
 
@@ -41,6 +41,9 @@ pub struct LogOptions {
     pub(crate) buffer_size: usize,
     pub(crate) zero_ahead: u64,
     pub(crate) spare: u64,
+    pub(crate) lazy: bool,
+    /// How many bytes a one-file log keeps allocated past its end, for use when the disk is full.
+    pub(crate) reserve: u64,
 }
 
 impl Default for LogOptions {
@@ -65,6 +68,8 @@ impl LogOptions {
             buffer_size: 256 << 10,
             zero_ahead: 256 << 10,
             spare: 32 << 20,
+            lazy: false,
+            reserve: 0,
         }
     }
 
@@ -123,6 +128,15 @@ impl LogOptions {
     /// How much freed space is kept for reuse after a truncation: 32 MiB by default.
     pub const fn spare(mut self, bytes: u64) -> Self {
         self.spare = bytes;
+        self
+    }
+
+    /// Makes [`Log::open`](super::Log::open) verify only the records that are not yet known to be
+    /// durable, so that it takes about as long for a long log as for a short one. Damage to an
+    /// older record is then reported when that record is read. An opener that replays the log
+    /// reads every record anyway, and ignores this.
+    pub const fn lazy(mut self, lazy: bool) -> Self {
+        self.lazy = lazy;
         self
     }
 

@@ -1,121 +1,70 @@
 //! Group commit, and the latch that stops a log after a failure.
 //!
-//! Appenders add records to a buffer under a lock. A thread that needs them on disk takes the
-//! [`Writer`] and the buffer and works without the lock, while the others fill the next buffer or
-//! wait. So the lock is never held across a call to the file system.
+//! Appenders add records to a buffer under a lock. A thread that needs them on disk takes a *turn*:
+//! it takes the [`Writer`] and the buffer and works without the lock, while the others fill the next
+//! buffer or wait. So the lock is never held across a call to the file system.
 //!
 //! A turn does not start until every thread that the last one woke has run. Those threads are about
 //! to append again, and without them the committers would split into two groups that take turns,
 //! each paying for its own sync. This takes no clock, and costs a lone thread nothing.
+//!
+//! No thread starves. Each turn does what every waiting committer needs, so it does not matter who
+//! takes it. A truncation needs a turn of its own, and goes first.
 
 use std::mem;
 use std::sync::PoisonError;
+use std::time::Duration;
 
-use super::LogStats;
-use super::marker::Marker;
 use super::record::{self, HEADER_LEN};
-use super::writer::{Progress, Writer};
-use crate::error::{Error, Result};
-use crate::sync::{AtomicBool, Condvar, Mutex, MutexGuard, Ordering};
-
-/// How safe a caller needs records to be.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Goal {
-    Written,
-    Durable,
-    Vouched,
-}
-
-#[derive(Debug)]
-pub(crate) struct State {
-    /// Where the next record goes.
-    pub(crate) end: u64,
-    /// Nothing but fillers lies past this.
-    pub(crate) data_end: u64,
-    /// These three are the writer's, as of its last turn.
-    pub(crate) marker: Marker,
-    pub(crate) progress: Progress,
-    disk_stats: LogStats,
-    records: u64,
-    pub(crate) commits: u64,
-    /// Drafted records, which end at `end`.
-    pending: Vec<u8>,
-    spare: Vec<u8>,
-    /// Away while a thread has its turn, and for good if the log is read-only.
-    writer: Option<Box<Writer>>,
-    /// How many turns have begun, and how many have ended.
-    turns: (u64, u64),
-    waiters: usize,
-    /// How many of the threads that the last turn woke have yet to run.
-    waking: usize,
-    failure: Option<String>,
-}
-
-impl State {
-    pub(crate) fn stats(&self) -> LogStats {
-        LogStats { records: self.records, commits: self.commits, ..self.disk_stats }
-    }
-
-    fn check(&self) -> Result<()> {
-        self.failure.as_ref().map_or(Ok(()), |cause| Err(Error::Poisoned { cause: cause.clone() }))
-    }
-
-    fn take_turn(&mut self) -> Option<Box<Writer>> {
-        self.writer.take_if(|_| self.waking == 0)
-    }
-
-    fn reached(&self, goal: Goal) -> u64 {
-        match goal {
-            Goal::Written => self.progress.written,
-            Goal::Durable => self.progress.durable,
-            Goal::Vouched => self.progress.vouched,
-        }
-    }
-}
+use super::state::State;
+use super::writer::{Goal, Writer};
+use crate::error::Result;
+use crate::sync::{AtomicBool, AtomicU64, Condvar, Mutex, MutexGuard, Ordering};
 
 pub(crate) type Guard<'a> = MutexGuard<'a, State>;
+
+/// What the work of a turn does to the end of the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum End {
+    Stays,
+    /// It may move on, past padding.
+    Grows,
+    IsCutAt(u64),
+}
 
 #[derive(Debug)]
 pub(crate) struct Queue {
     state: Mutex<State>,
     turn_ended: Condvar,
-    /// Whether `State::failure` is set, for readers that take no other lock of ours.
+    /// Wakes followers. They have their own, because no turn waits for them to run.
+    log_changed: Condvar,
+    ticket_served: Condvar,
+    /// Copies of two facts in the state, for readers that check them without the lock.
     failed: AtomicBool,
+    cut_count: AtomicU64,
     buffer_size: usize,
 }
 
 impl Queue {
-    pub(crate) fn new(
-        marker: Marker,
-        end: u64,
-        writer: Option<Writer>,
-        buffer_size: usize,
-    ) -> Self {
-        let state = State {
-            end,
-            data_end: end,
-            marker,
-            progress: Progress { written: end, ..Progress::at(marker.vouched) },
-            disk_stats: writer.as_ref().map(|writer| writer.files.stats).unwrap_or_default(),
-            records: 0,
-            commits: 0,
-            pending: Vec::new(),
-            spare: Vec::new(),
-            writer: writer.map(Box::new),
-            turns: (0, 0),
-            waiters: 0,
-            waking: 0,
-            failure: None,
-        };
-        let failed = AtomicBool::new(false);
-        Self { state: Mutex::new(state), turn_ended: Condvar::new(), failed, buffer_size }
+    pub(crate) fn new(state: State, buffer_size: usize) -> Self {
+        Self {
+            state: Mutex::new(state),
+            turn_ended: Condvar::new(),
+            log_changed: Condvar::new(),
+            ticket_served: Condvar::new(),
+            failed: AtomicBool::new(false),
+            cut_count: AtomicU64::new(0),
+            buffer_size,
+        }
     }
 
+    #[inline]
     pub(crate) fn lock(&self) -> Guard<'_> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The lock, unless the log has stopped.
+    #[inline]
     pub(crate) fn enter(&self) -> Result<Guard<'_>> {
         let state = self.lock();
         state.check()?;
@@ -128,21 +77,31 @@ impl Queue {
         if self.failed.load(Ordering::Acquire) { self.lock().check() } else { Ok(()) }
     }
 
+    /// How many cuts of a suffix have begun.
+    #[inline]
+    pub(crate) fn cut_count(&self) -> u64 {
+        self.cut_count.load(Ordering::Acquire)
+    }
+
     /// Stops the log for good, and wakes every waiter to be told.
     pub(crate) fn poison(&self, cause: &dyn ToString) {
         self.lock().failure.get_or_insert_with(|| cause.to_string());
         self.failed.store(true, Ordering::Release);
         self.turn_ended.notify_all();
+        self.log_changed.notify_all();
+    }
+
+    /// Tells followers that no more records will come.
+    pub(crate) fn close(&self) {
+        self.lock().closed = true;
+        self.log_changed.notify_all();
     }
 
     /// Adds the record made of `parts`, and gives its LSN.
     #[inline]
     pub(crate) fn push(&self, parts: &[&[u8]]) -> Result<(Guard<'_>, u64)> {
         let header = record::draft(parts);
-        let mut state = self.enter()?;
-        if state.pending.len() >= self.buffer_size {
-            state = self.reach(state, Goal::Written)?;
-        }
+        let mut state = self.enter_to_append()?;
         let lsn = state.end;
         state.pending.extend_from_slice(&header);
         state.end += HEADER_LEN as u64;
@@ -155,18 +114,77 @@ impl Queue {
         Ok((state, lsn))
     }
 
-    /// Returns once every record appended so far has reached `goal`.
-    pub(crate) fn reach<'a>(&'a self, mut state: Guard<'a>, goal: Goal) -> Result<Guard<'a>> {
-        let target = state.data_end;
-        while state.reached(goal) < target {
+    /// Adds `count` drafted records together, and gives the LSN of the first byte.
+    pub(crate) fn push_drafts(&self, drafts: &[u8], count: usize) -> Result<u64> {
+        let mut state = self.enter_to_append()?;
+        let lsn = state.end;
+        state.pending.extend_from_slice(drafts);
+        state.end += drafts.len() as u64;
+        state.data_end = state.end;
+        state.records += count as u64;
+        Ok(lsn)
+    }
+
+    /// The lock, at a moment when a record may be added.
+    #[inline]
+    fn enter_to_append(&self) -> Result<Guard<'_>> {
+        let state = self.enter()?;
+        if state.pending.len() >= self.buffer_size || state.end_is_moving || state.misaligned {
+            return self.prepare_to_append(state);
+        }
+        Ok(state)
+    }
+
+    #[cold]
+    fn prepare_to_append<'a>(&'a self, mut state: Guard<'a>) -> Result<Guard<'a>> {
+        if state.pending.len() >= self.buffer_size {
+            state = self.reach(state, Goal::Written)?;
+        }
+        loop {
+            state = self.settle(state)?;
+            if !state.misaligned {
+                return Ok(state);
+            }
+            drop(state);
+            state = self.sync_then(End::Grows, |writer, _| writer.align())?;
+        }
+    }
+
+    /// Waits until no turn is moving the end of the log.
+    #[inline]
+    pub(crate) fn settle<'a>(&'a self, mut state: Guard<'a>) -> Result<Guard<'a>> {
+        while state.end_is_moving {
             state.check()?;
-            state = if let Some(writer) = state.take_turn() {
-                // Any later record vouches for what is durable. If there is none, make one.
-                let witness =
-                    state.progress.durable >= target && state.progress.durable == state.end;
-                self.turn(state, writer, goal != Goal::Written, witness, |_, _| Ok(()))?
-            } else {
-                self.wait(state, |state| state.reached(goal) < target)
+            state = self.wait(state, |_| false);
+        }
+        Ok(state)
+    }
+
+    /// Returns once every record appended so far has reached `goal`.
+    pub(crate) fn reach<'a>(&'a self, state: Guard<'a>, goal: Goal) -> Result<Guard<'a>> {
+        let target = state.data_end;
+        self.reach_up_to(state, goal, target)
+    }
+
+    /// Returns once the log has reached `goal` as far as `target`.
+    pub(crate) fn reach_up_to<'a>(
+        &'a self,
+        mut state: Guard<'a>,
+        goal: Goal,
+        target: u64,
+    ) -> Result<Guard<'a>> {
+        // A cut syncs every record, and vouches for those that it leaves. After one, the log may
+        // never get to `target` again, and need not.
+        let cuts = state.disk_stats.suffix_cuts;
+        let unmet =
+            |state: &State| state.reached(goal) < target && state.disk_stats.suffix_cuts == cuts;
+        while unmet(&state) {
+            state.check()?;
+            state.want(goal, target);
+            let is_free = state.waking == 0 && state.urgent == 0;
+            state = match state.writer.take_if(|_| is_free) {
+                Some(writer) => self.turn(state, writer, Goal::Written, |_, _| Ok(()))?,
+                None => self.wait(state, unmet),
             };
         }
         Ok(state)
@@ -176,37 +194,76 @@ impl Queue {
     /// of those records.
     pub(crate) fn sync_then(
         &self,
+        end: End,
         work: impl FnOnce(&mut Writer, u64) -> Result<()>,
     ) -> Result<Guard<'_>> {
         let mut state = self.lock();
-        loop {
+        state.urgent += 1;
+        let writer = loop {
             state.check()?;
-            match state.take_turn() {
-                Some(writer) => return self.turn(state, writer, true, false, work),
+            let is_free = state.waking == 0;
+            match state.writer.take_if(|_| is_free) {
+                Some(writer) => break writer,
                 None => state = self.wait(state, |_| true),
             }
+        };
+        state.urgent -= 1;
+        state.end_is_moving = end != End::Stays;
+        if let End::IsCutAt(lsn) = end {
+            let start = state.marker.start;
+            state.cuts.push(lsn, start);
+            self.cut_count.store(state.cuts.count(), Ordering::Release);
         }
+        self.turn(state, writer, Goal::Durable, work)
     }
 
     /// The lock, once the turn that is under way, if any, has ended.
     pub(crate) fn after_turn(&self) -> Result<Guard<'_>> {
         let mut state = self.lock();
-        let begun = state.turns.0;
-        while state.turns.1 < begun {
+        let begun = state.turns_begun;
+        while state.turns_ended < begun {
             state.check()?;
             state = self.wait(state, |_| false);
         }
         Ok(state)
     }
 
+    /// Keeps every other thread from truncating the log until the result is dropped.
+    pub(crate) fn exclude_truncations(&self) -> Ticket<'_> {
+        let mut state = self.lock();
+        let ticket = state.tickets_taken;
+        state.tickets_taken += 1;
+        while state.tickets_served < ticket {
+            state = self.ticket_served.wait(state).unwrap_or_else(PoisonError::into_inner);
+        }
+        Ticket(self)
+    }
+
+    /// Waits for at most `timeout` until `ready` holds, on behalf of a follower.
+    pub(crate) fn wait_until<'a>(
+        &self,
+        mut state: Guard<'a>,
+        timeout: Duration,
+        ready: impl Fn(&State) -> bool,
+    ) -> Guard<'a> {
+        state.waiting_followers += 1;
+        let woken = self.log_changed.wait_timeout_while(state, timeout, |state| !ready(state));
+        let (mut state, _) = woken.unwrap_or_else(PoisonError::into_inner);
+        state.waiting_followers -= 1;
+        state
+    }
+
     /// Waits for a turn to end. `wants_turn` tells whether the caller will then ask for the next.
     fn wait<'a>(&self, mut state: Guard<'a>, wants_turn: impl Fn(&State) -> bool) -> Guard<'a> {
-        let ended = state.turns.1;
+        let ended = state.turns_ended;
         state.waiters += 1;
         state = self.turn_ended.wait(state).unwrap_or_else(PoisonError::into_inner);
         state.waiters -= 1;
-        state.waking -= usize::from(state.turns.1 != ended);
-        if !wants_turn(&state) {
+        let woken_by_turn = state.turns_ended != ended;
+        state.waking -= usize::from(woken_by_turn);
+        // While an urgent thread waits, the caller may be refused the turn that it asks for.
+        let passes = if state.urgent > 0 { woken_by_turn } else { !wants_turn(&state) };
+        if passes {
             self.pass_turn(&state);
         }
         state
@@ -214,31 +271,45 @@ impl Queue {
 
     /// Wakes a thread that was waiting only for the caller, which may never come back.
     fn pass_turn(&self, state: &State) {
-        if state.waking == 0 && state.waiters > 0 && state.writer.is_some() {
+        if state.waking > 0 || state.waiters == 0 || state.writer.is_none() {
+            return;
+        }
+        if state.urgent > 0 {
+            self.turn_ended.notify_all();
+        } else {
             self.turn_ended.notify_one();
         }
     }
 
+    /// Writes what is pending, takes the log to `goal` or to what waiters want, and runs `work`.
     fn turn<'a>(
         &'a self,
         mut state: Guard<'a>,
         mut writer: Box<Writer>,
-        sync: bool,
-        witness: bool,
+        goal: Goal,
         work: impl FnOnce(&mut Writer, u64) -> Result<()>,
     ) -> Result<Guard<'a>> {
-        if sync && let Some(span) = writer.filler_before_sync(state.end, witness) {
+        let mut goal = goal.max(state.wanted_goal());
+        if writer.enters_segment(state.end) {
+            goal = Goal::Vouched;
+        }
+        if goal > Goal::Written
+            && let Some(span) = writer.filler_before_sync(state.end)
+        {
             record::push_filler(&mut state.pending, span);
             state.end += span;
         }
         let spare = mem::take(&mut state.spare);
         let mut records = mem::replace(&mut state.pending, spare);
         let data_end = state.data_end;
-        state.turns.0 += 1;
+        // Padding alone must not fail for lack of a reserve: a checkpoint may be waiting for it.
+        let may_use_reserve = state.may_use_reserve || data_end <= state.progress.written;
+        state.turns_begun += 1;
         drop(state);
 
         let unwinding = PoisonOnDrop(self);
-        let result = writer.append(&mut records, sync).and_then(|()| work(&mut writer, data_end));
+        let appended = writer.append(&mut records, goal, may_use_reserve);
+        let result = appended.and_then(|()| work(&mut writer, data_end));
         mem::forget(unwinding);
         // A failed sync may have marked pages clean without writing them, so a retry would lie.
         result.inspect_err(|error| self.poison(error))?;
@@ -247,10 +318,10 @@ impl Queue {
         records.shrink_to(self.buffer_size.saturating_mul(2).max(4096));
         let mut state = self.lock();
         state.spare = records;
-        (state.marker, state.progress) = (writer.marker, writer.progress);
-        state.disk_stats = writer.files.stats;
-        state.writer = Some(writer);
-        state.turns.1 += 1;
+        state.end_turn(writer);
+        if state.waiting_followers > 0 {
+            self.log_changed.notify_all();
+        }
         if state.waiters > 0 {
             state.waking = state.waiters + 1;
             // Woken under the lock, each would only go to sleep again on that.
@@ -261,6 +332,19 @@ impl Queue {
             self.pass_turn(&state);
         }
         Ok(state)
+    }
+}
+
+/// The right to truncate the log, or to read it without being overtaken.
+pub(crate) struct Ticket<'a>(&'a Queue);
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.lock();
+        state.tickets_served += 1;
+        if state.tickets_served < state.tickets_taken {
+            self.0.ticket_served.notify_all();
+        }
     }
 }
 

@@ -7,28 +7,29 @@
 
 use std::sync::Arc;
 
-use super::cursor::{Cursor, Flaw};
+use super::Log;
+use super::cursor::Flaw;
 use super::files::Files;
-use super::marker::Marker;
-use super::open::Found;
+use super::marker::{Marker, Patch};
 use super::queue::Queue;
-use super::scan::{Boundary, Tail};
-use super::writer::{Progress, Writer};
-use super::{Log, Lsn, Record, Recovery};
+use super::record::{HEADER_SPAN, Record};
+use super::scan::{ScannedLog, Tail};
+use super::state::State;
+use super::writer::Writer;
 use crate::error::{Error, Result};
+use crate::format::Lsn;
 
 /// How often the tail may fail a second reading, and yet be no shorter, before we give up.
 const REREADS_MAX: u32 = 2;
 
-impl Found {
-    /// Recovers the log, and passes each of its records to `visit`.
-    pub(crate) fn replay<E: From<Error>>(
+impl ScannedLog {
+    /// Recovers the log, and passes `visit` the records that the scan did not: those of the tail.
+    pub(crate) fn recover_and_replay<E: From<Error>>(
         self,
         mut visit: impl FnMut(Record<'_>) -> Result<(), E>,
     ) -> Result<Log, E> {
-        let mut cursor = self.cursor();
-        let vouched = self.scan_vouched(&mut cursor, &mut visit)?;
-        let log = self.recover(cursor, vouched)?;
+        let vouched = self.vouched;
+        let log = self.recover()?;
         if log.recovery.records > vouched.records {
             let mut reader = log.read_from(Lsn(vouched.lsn))?;
             while let Some(record) = reader.next_record()? {
@@ -39,137 +40,131 @@ impl Found {
     }
 
     /// Recovers the log.
-    pub(crate) fn into_log(self) -> Result<Log> {
-        let mut cursor = self.cursor();
-        let vouched = self.scan_vouched(&mut cursor, |_| Ok::<_, Error>(()))?;
-        self.recover(cursor, vouched)
-    }
-
-    fn recover(self, mut cursor: Cursor, vouched: Boundary) -> Result<Log> {
-        let mut tail = self.scan_tail(&mut cursor, vouched)?;
-        let writer = if self.options.read_only {
-            None
+    pub(crate) fn recover(mut self) -> Result<Log> {
+        let options = self.log.options;
+        let state = if options.read_only {
+            State::new(self.log.pair.marker, self.tail.end.lsn, None)
         } else {
-            Some(self.repair(&mut cursor, vouched, &mut tail)?)
+            let writer = self.repair()?;
+            State::new(writer.marker, writer.progress.written, Some(writer))
         };
-        let (marker, end) = match &writer {
-            Some(writer) => (writer.marker, writer.progress.written),
-            None => (self.pair.marker, tail.end.lsn),
-        };
-        Ok(Log {
-            queue: Queue::new(marker, end, writer, self.options.buffer_size),
-            recovery: self.report(&tail),
-            space: self.space,
-            options: self.options,
-        })
+        let queue = Arc::new(Queue::new(state, options.buffer_size));
+        Ok(Log { queue, recovery: self.log.report(&self.tail), space: self.log.space, options })
     }
 
-    pub(crate) fn report(&self, tail: &Tail) -> Recovery {
-        let (marker, end) = (&self.pair.marker, tail.end.lsn);
-        // Until something is written, nothing shows that the last recovery lived to report its cut.
-        let unreported = if end == marker.vouched { marker.cut } else { 0 };
-        Recovery {
-            created: self.created,
-            closed_cleanly: marker.closed,
-            records: tail.end.records,
-            start: Lsn(marker.start),
-            end: Lsn(end),
-            bytes_unvouched: end - tail.durable,
-            bytes_cut: unreported.max(tail.torn_to.saturating_sub(end)),
+    fn repair(&mut self) -> Result<Writer> {
+        let (log, options) = (&self.log, self.log.options);
+        let files = Files::new(Arc::clone(&log.space), options, log.segments.clone());
+        let mut writer = Writer::new(files, log.pair);
+        if options.syncs() {
+            self.sync_inheritance(&mut writer)?;
         }
-    }
-
-    fn repair(&self, cursor: &mut Cursor, vouched: Boundary, tail: &mut Tail) -> Result<Writer> {
-        let files = Files::new(Arc::clone(&self.space), self.options, self.segments.clone());
-        let mut writer = Writer::new(files, self.pair);
-        if self.options.syncs() {
-            self.adopt(&mut writer)?;
-        }
-        writer.marker.unsynced = !self.options.syncs();
-
-        let needs_patch = |writer: &Writer, tail: &Tail| {
-            self.options.padding().is_some()
-                && (tail.durable < tail.end.lsn || writer.overhang(tail.end.lsn) != 0)
-        };
-        // Records are written only under a durable marker, so any in the tail prove that it is.
-        let unproven = tail.end.lsn == vouched.lsn;
-        if writer.marker.patch.is_some() || (unproven && needs_patch(&writer, tail)) {
+        writer.marker.unsynced = !options.syncs();
+        if let Some(patch) = writer.marker.patch {
             // The marker that we read may not be durable, and a power cut must not bring back an
             // older one to which the bytes that we are about to overwrite still matter.
             writer.publish(writer.marker)?;
-        }
-        if let Some(patch) = writer.marker.patch {
             writer.apply_patch(patch)?;
         }
 
-        let mut rereads = 0;
-        let patch = loop {
-            let patch = needs_patch(&writer, tail)
-                .then(|| writer.begin_patch(tail.durable, tail.torn_to))
-                .transpose()?;
-            let shift = patch.map_or(0, |patch| patch.copy - patch.at);
-            let Err(flaw) = rewrite(&mut writer, cursor, tail, shift)? else { break patch };
-            // A page that a failed sync left unwritten has been evicted since the scan.
-            cursor.forget();
-            let again = self.scan_tail(cursor, vouched)?;
-            rereads += u32::from(again.end.lsn >= tail.end.lsn);
-            if rereads > REREADS_MAX {
-                return Err(cursor.corrupt(flaw));
-            }
-            *tail = Tail { torn_to: again.torn_to.max(tail.torn_to), ..again };
-        };
-
-        let (end, cut) = (tail.end.lsn, self.report(tail).bytes_cut);
-        writer.chain.link = tail.end.link.unwrap_or(0);
+        let patch = self.rewrite_tail(&mut writer)?;
+        let cut = self.log.report(&self.tail).bytes_cut;
         if let Some(patch) = patch {
-            writer.commit_patch(patch, end, cut)?;
+            writer.commit_patch(patch, cut)?;
         } else {
-            // Or a power cut could take records that we have shown, and that the marker vouches for.
+            // Without this, a power cut could take records that the new marker vouches for.
             writer.files.sync()?;
-            // Or a power cut could bring back the old salt, and with it the tail that we cut.
-            writer.publish(Marker { cut, ..writer.marker.resalted(end) })?;
+            // Without this, a power cut could bring back the old salt, and the tail that we cut.
+            writer.publish(Marker { cut, ..writer.marker_ending_at(self.tail.end.lsn) })?;
+            writer.align_if_room()?;
         }
-        writer.progress = Progress::at(writer.marker.vouched);
-        writer.release(self.options.spare)?;
+        writer.release(options.spare)?;
         Ok(writer)
     }
 
     /// Makes durable what earlier openers may have left unsynced, apart from the tail.
-    fn adopt(&self, writer: &mut Writer) -> Result<()> {
-        let (fs, path) = (&self.space.fs, &self.space.path);
-        if self.space.segment_size().is_some() {
-            // Or a power cut could take the log's whole directory.
-            fs.sync_parent(path).map_err(Error::io(path, "sync its directory"))?;
+    fn sync_inheritance(&self, writer: &mut Writer) -> Result<()> {
+        if self.log.space.segment_size().is_some() {
+            // Without this, a power cut could take the log's whole directory.
+            self.log.space.dir.sync_parent()?;
             writer.files.stats.syncs += 1;
         }
-        if self.pair.marker.unsynced {
-            writer.files.distrust_all()?;
-            // Or a power cut could take what was written at `Off`, from under what we add to it.
+        if self.log.pair.marker.unsynced {
+            writer.files.mark_all_dirty()?;
+            // Without this, a power cut could take what was written at `Off` from under new records.
             writer.files.sync()?;
         }
         Ok(())
     }
-}
 
-/// Writes the records that are not known to be durable again, `shift` bytes further on. The bytes
-/// that go out are the very ones that were just verified.
-fn rewrite(
-    writer: &mut Writer,
-    cursor: &mut Cursor,
-    tail: &Tail,
-    shift: u64,
-) -> Result<Result<(), Flaw>> {
-    let mut buf = Vec::new();
-    cursor.seek(tail.durable, None);
-    while cursor.lsn < tail.end.lsn {
-        match cursor.step(Some(writer.marker.salt))? {
-            Ok(header) => buf.extend_from_slice(cursor.raw(header)),
-            Err(flaw) => return Ok(Err(flaw)),
-        }
-        if buf.len() >= writer.files.options.buffer_size || cursor.lsn >= tail.end.lsn {
-            writer.files.write(&buf, cursor.lsn - buf.len() as u64 + shift, writer.marker.base)?;
-            buf.clear();
+    /// Writes the records that are not known to be durable again: in place, or as the copy of the
+    /// patch that it gives. The writer's chain then continues from the end of what was written.
+    fn rewrite_tail(&mut self, writer: &mut Writer) -> Result<Option<Patch>> {
+        let (mut padded, mut rereads) = (self.log.options.padding().is_some(), 0);
+        loop {
+            writer.chain.link = self.tail.end.link.unwrap_or(0);
+            let attempt = if padded && self.tail.durable < self.tail.end.lsn {
+                let may_rewrite_in_place = !self.may_hold_a_durable_commit(writer)?;
+                match self.write_as_patch(writer) {
+                    // Emptying the log is how its owner frees a full disk, so it has to open.
+                    Err(error) if error.is_out_of_space() && may_rewrite_in_place => {
+                        padded = false;
+                        continue;
+                    }
+                    result => result?.map(Some),
+                }
+            } else {
+                self.write_shifted(writer, 0)?.map(|()| None)
+            };
+            let flaw = match attempt {
+                Ok(patch) => return Ok(patch),
+                Err(flaw) => flaw,
+            };
+            // A page that a failed sync left unwritten has been evicted since the scan.
+            self.cursor.forget();
+            let again = self.log.scan_tail(&mut self.cursor, self.vouched)?;
+            rereads += u32::from(again.end.lsn >= self.tail.end.lsn);
+            if rereads > REREADS_MAX {
+                return Err(self.cursor.corrupt(flaw));
+            }
+            self.tail = Tail { torn_to: again.torn_to.max(self.tail.torn_to), ..again };
         }
     }
-    Ok(Ok(()))
+
+    /// Whether the tail looks as a padded writer leaves it after a commit that returned.
+    fn may_hold_a_durable_commit(&self, writer: &Writer) -> Result<bool> {
+        let Tail { end, durable, torn_to } = self.tail;
+        // Release 0.1.0, whose markers have no link, committed without leaving room for a patch.
+        let is_of_first_release = self.log.pair.marker.link.is_none();
+        Ok(writer.overhang(end.lsn) == 0
+            && torn_to <= end.lsn + HEADER_SPAN
+            && (is_of_first_release || writer.has_room_to_patch(durable, end.lsn)?))
+    }
+
+    fn write_as_patch(&mut self, writer: &mut Writer) -> Result<Result<Patch, Flaw>> {
+        let patch = writer.begin_patch(self.tail.durable, self.tail.torn_to)?;
+        match self.write_shifted(writer, patch.copy - patch.at)? {
+            Ok(()) => writer.pad_patch(patch, self.tail.end.lsn).map(Ok),
+            Err(flaw) => Ok(Err(flaw)),
+        }
+    }
+
+    /// Writes the records that are not known to be durable `shift` bytes further on. The bytes that
+    /// go out are the very ones that were just verified.
+    fn write_shifted(&mut self, writer: &mut Writer, shift: u64) -> Result<Result<(), Flaw>> {
+        let (cursor, end, mut run) = (&mut self.cursor, self.tail.end.lsn, Vec::new());
+        cursor.seek(self.tail.durable, None);
+        while cursor.lsn < end {
+            match cursor.step(Some(writer.marker.salt))? {
+                Ok(header) => run.extend_from_slice(cursor.raw(header)),
+                Err(flaw) => return Ok(Err(flaw)),
+            }
+            if run.len() >= writer.files.options.buffer_size || cursor.lsn >= end {
+                let lsn = cursor.lsn - run.len() as u64 + shift;
+                writer.files.write(&run, lsn, writer.marker.base)?;
+                run.clear();
+            }
+        }
+        Ok(Ok(()))
+    }
 }

@@ -1,6 +1,6 @@
 //! What a log says about itself.
 
-use super::Lsn;
+use crate::format::Lsn;
 
 /// What opening a log found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -10,7 +10,8 @@ pub struct Recovery {
     pub created: bool,
     /// The last writer closed the log.
     pub closed_cleanly: bool,
-    /// How many records were verified and kept.
+    /// How many records were verified and kept. A [lazy](super::LogOptions::lazy) opener counts
+    /// only those that it read.
     pub records: u64,
     /// Where the log starts.
     pub start: Lsn,
@@ -25,7 +26,8 @@ pub struct Recovery {
 
 impl Recovery {
     /// Whether a torn tail was cut. Below [`SyncLevel::Extra`](super::SyncLevel::Extra), damage to
-    /// the last commit group before a crash looks the same.
+    /// the last commit group before a crash looks the same, unless a [sync](super::Log::sync)
+    /// followed it.
     #[must_use]
     pub fn cut_tail(&self) -> bool {
         self.bytes_cut > 0
@@ -44,7 +46,7 @@ pub struct LogStats {
     pub syncs: u64,
     /// Bytes of records written, with their headers and padding.
     pub bytes_written: u64,
-    /// Bytes of zeros written ahead.
+    /// Bytes of zeros written ahead of the records.
     pub bytes_zeroed: u64,
     /// Moves from one segment to another.
     pub rollovers: u64,
@@ -56,6 +58,6 @@ pub struct LogStats {
     pub prefix_drops: u64,
     /// Times that a suffix was cut.
     pub suffix_cuts: u64,
-    /// Times that padding made a recovery or a cut rewrite sectors by way of a copy.
+    /// Times that a padded log rewrote sectors by way of a copy, after a recovery or a cut.
     pub patches: u64,
 }

@@ -1,32 +1,36 @@
 //! Finds where a log ends, and tells a torn tail from damage. Nothing here writes.
 //!
 //! Records are verified in order until one is not there. What that means depends on what else the
-//! files say:
+//! files say. The first row that applies decides:
 //!
-//! | The marker vouches past it | A later header vouches past it | Traces of today's salt | Verdict |
-//! |---|---|---|---|
-//! | yes | any | any | damage |
-//! | no  | yes | any | damage |
-//! | no  | no  | yes | a torn tail, which is cut |
-//! | no  | no  | no  | the end |
+//! | What the files say | Verdict |
+//! |---|---|
+//! | The head marker or a watermark vouches for the missing record | Damage |
+//! | A record with a later salt than the marker's is there | Damage: the marker is out of date |
+//! | The marker says that the log was closed there | The end |
+//! | A later header vouches for the missing record | Damage |
+//! | There are traces of the current salt | A torn tail, which is cut |
+//! | Nothing | The end |
 
-use super::cursor::Cursor;
-use super::open::Found;
-use super::record::{HEADER_SPAN, Header};
-use super::{Lsn, Record};
-use crate::error::{Error, Result};
+use super::cursor::{Cursor, Flaw, Salt};
+use super::marker::{COPIES, is_later_salt};
+use super::open::LockedLog;
+use super::record::{HEADER_SPAN, Header, Record};
+use super::report::Recovery;
+use crate::error::{Damage, Error, Result};
+use crate::format::Lsn;
 
 /// A place between two records.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Boundary {
     pub(crate) lsn: u64,
-    /// The `check` of the record before, if there is one.
+    /// The link of the record before, if that is known.
     pub(crate) link: Option<u32>,
-    /// How many records come before, not counting fillers.
+    /// How many records were read before it, not counting fillers.
     pub(crate) records: u64,
 }
 
-/// What lies past the part of the log that the head marker vouches for.
+/// What lies past the part of the log that is vouched for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tail {
     pub(crate) end: Boundary,
@@ -36,22 +40,71 @@ pub(crate) struct Tail {
     pub(crate) torn_to: u64,
 }
 
-impl Found {
-    /// Verifies and visits the records that the head marker vouches for.
-    pub(crate) fn scan_vouched<E: From<Error>>(
-        &self,
-        cursor: &mut Cursor,
+/// A log whose records have been verified, and whose end is known. It has not been changed.
+#[derive(Debug)]
+pub(crate) struct ScannedLog {
+    pub(crate) log: LockedLog,
+    pub(super) cursor: Cursor,
+    pub(super) vouched: Boundary,
+    pub(super) tail: Tail,
+}
+
+impl LockedLog {
+    /// Verifies the log, and passes `visit` each record that is vouched for.
+    pub(crate) fn scan<E: From<Error>>(
+        self,
         mut visit: impl FnMut(Record<'_>) -> Result<(), E>,
-    ) -> Result<Boundary, E> {
-        let mut records = 0;
+    ) -> Result<ScannedLog, E> {
+        let (mut cursor, mut records) = (self.cursor().for_a_scan(), 0);
         while cursor.lsn < self.pair.marker.vouched {
             let header = cursor.expect()?;
             if !header.is_filler() {
                 records += 1;
-                visit(Record { lsn: Lsn(header.lsn), data: cursor.payload(header) })?;
+                visit(cursor.record(header))?;
             }
         }
-        Ok(Boundary { lsn: cursor.lsn, link: cursor.link, records })
+        let vouched = self.vouched_end(&cursor, records)?;
+        let tail = self.scan_tail(&mut cursor, vouched)?;
+        Ok(ScannedLog { log: self, cursor, vouched, tail })
+    }
+
+    /// Verifies the log, or only its tail if the opener is lazy.
+    pub(crate) fn scan_unless_lazy(self) -> Result<ScannedLog> {
+        let marker = &self.pair.marker;
+        // Without a link in the marker, only the records can tell what the next one must link to.
+        if !self.options.lazy || marker.link.is_none() || marker.patch.is_some() {
+            return self.scan(|_| Ok(()));
+        }
+        self.check_files_reach(marker.vouched)?;
+        let vouched = Boundary { lsn: marker.vouched, link: marker.link, records: 0 };
+        let mut cursor = self.cursor();
+        let tail = self.scan_tail(&mut cursor, vouched)?;
+        Ok(ScannedLog { log: self, cursor, vouched, tail })
+    }
+
+    /// Fails if a segment before `end` is missing, or the file that should reach `end` does not.
+    fn check_files_reach(&self, end: u64) -> Result<()> {
+        let (first, mut source) = (self.pair.marker.first(), self.source());
+        if first == end {
+            return Ok(());
+        }
+        if let Some(size) = self.space.segment_size()
+            && let Some(gap) = (first / size..end / size).find(|it| !self.segments.contains(it))
+        {
+            return Err(source.corrupt(first.max(gap * size), Damage::Truncated));
+        }
+        source.read_exact(&mut [0], end - 1)
+    }
+
+    /// The boundary after the records that are vouched for, which `cursor` has just passed.
+    pub(super) fn vouched_end(&self, cursor: &Cursor, records: u64) -> Result<Boundary> {
+        let marker = &self.pair.marker;
+        let links_differ = cursor.link.zip(marker.link).is_some_and(|(found, own)| found != own);
+        if cursor.lsn != marker.vouched || links_differ {
+            // The records are sound, but they are not the ones that the marker vouched for.
+            return Err(self.mismatched_head());
+        }
+        Ok(Boundary { lsn: cursor.lsn, link: cursor.link.or(marker.link), records })
     }
 
     /// Whether the log has never held a record.
@@ -61,45 +114,79 @@ impl Found {
             && self.scan_tail(&mut self.cursor(), origin)?.torn_to == 0)
     }
 
-    /// Verifies the records after `from`, where the vouched ones end.
-    pub(crate) fn scan_tail(&self, cursor: &mut Cursor, from: Boundary) -> Result<Tail> {
+    /// Verifies the records after `from`, where the vouched ones end. After an error, the cursor is
+    /// at the record that could not be read.
+    pub(super) fn scan_tail(&self, cursor: &mut Cursor, from: Boundary) -> Result<Tail> {
         let marker = &self.pair.marker;
         let mut tail = Tail { end: from, durable: from.lsn, torn_to: from.lsn };
+        cursor.seek(from.lsn, from.link);
         if marker.closed || marker.patch.is_some() {
+            self.check_marker_is_current(cursor)?;
             return Ok(tail);
         }
-        cursor.seek(from.lsn, from.link);
-        let flaw = loop {
-            match cursor.step(Some(marker.salt))? {
-                Ok(header) => {
-                    tail.end.records += u64::from(!header.is_filler());
-                    tail.durable = tail.durable.max(header.vouches());
-                }
-                Err(flaw) => break flaw,
-            }
-        };
-        let end = cursor.lsn;
-        (tail.end.lsn, tail.end.link) = (end, cursor.link);
-        tail.torn_to = if cursor.starts_like(marker.salt)? { end + HEADER_SPAN } else { end };
+        let flaw = self.walk_tail(cursor, &mut tail)?;
+        self.check_marker_is_current(cursor)?;
+        let stop = cursor.lsn;
+        tail.torn_to = if cursor.starts_like(marker.salt)? { stop + HEADER_SPAN } else { stop };
 
         // The flaw may be in a length, so later headers are searched for and not walked to.
-        let mut next = end;
-        while let Some(header) = self.next_header(cursor, next, Some(marker.salt))? {
-            if header.vouches() > end {
+        let mut next = stop;
+        while let Some(header) = self.next_header(cursor, next, Salt::Exactly(marker.salt))? {
+            if header.vouches() > stop {
                 return Err(cursor.corrupt(flaw));
             }
+            tail.durable = tail.durable.max(header.vouches().min(tail.end.lsn));
             next = header.end();
             tail.torn_to = next.min(self.limit);
         }
         Ok(tail)
     }
 
-    /// The first valid header at or after `lsn` in any file, with `salt` if one is given.
-    pub(crate) fn next_header(
+    /// Moves the end of `tail` past each intact record or whole unit, until a record is not there.
+    fn walk_tail(&self, cursor: &mut Cursor, tail: &mut Tail) -> Result<Flaw> {
+        let (mut records, mut unit_end) = (tail.end.records, 0);
+        loop {
+            let header = match cursor.step(Some(self.pair.marker.salt))? {
+                Ok(header) => header,
+                Err(flaw) => return Ok(flaw),
+            };
+            records += u64::from(!header.is_filler());
+            tail.durable = tail.durable.max(header.vouches().min(tail.end.lsn));
+            unit_end = header.unit_end(cursor.payload(header)).unwrap_or(unit_end);
+            if cursor.lsn >= unit_end {
+                tail.end = Boundary { lsn: cursor.lsn, link: cursor.link, records };
+            }
+        }
+    }
+
+    /// Fails if the log goes on from the cursor under a later salt. Records are written only under
+    /// a durable marker, so the one that we read must then be an old copy that was put back.
+    fn check_marker_is_current(&self, cursor: &mut Cursor) -> Result<()> {
+        let (lsn, salt) = (cursor.lsn, self.pair.marker.salt);
+        let is_later = |header: Header| is_later_salt(header.salt, salt);
+        let mut out_of_date = cursor.header_at(lsn)?.is_some_and(is_later);
+        // If a later truncation has removed the segment at the cursor, the log goes on further up.
+        if self.space.segment_size().is_some_and(|size| !self.segments.contains(&(lsn / size))) {
+            let mut next = lsn;
+            while !out_of_date
+                && let Some(header) = self.next_header(cursor, next, Salt::Since(salt))?
+            {
+                (out_of_date, next) = (is_later(header), header.lsn + 1);
+            }
+        }
+        if out_of_date { Err(self.mismatched_head()) } else { Ok(()) }
+    }
+
+    fn mismatched_head(&self) -> Error {
+        Error::corrupt(&self.space.head.path, COPIES[0], Damage::Mismatched)
+    }
+
+    /// The first valid header with such a `salt`, at or after `lsn` in any file.
+    pub(super) fn next_header(
         &self,
         cursor: &mut Cursor,
         mut lsn: u64,
-        salt: Option<u32>,
+        salt: Salt,
     ) -> Result<Option<Header>> {
         loop {
             let gap = match cursor.search(lsn, salt)? {
@@ -110,5 +197,62 @@ impl Found {
             let Some(next) = self.segments.range(gap / size + 1..).next() else { return Ok(None) };
             lsn = next * size;
         }
+    }
+
+    pub(super) fn report(&self, tail: &Tail) -> Recovery {
+        let (marker, end) = (&self.pair.marker, tail.end.lsn);
+        // Until something is written, nothing shows that the last recovery lived to report its cut.
+        let unreported = if end == marker.vouched { marker.cut } else { 0 };
+        Recovery {
+            created: self.created,
+            closed_cleanly: marker.closed,
+            records: tail.end.records,
+            start: Lsn(marker.start),
+            end: Lsn(end),
+            bytes_unvouched: end - tail.durable,
+            bytes_cut: unreported.max(tail.torn_to.saturating_sub(end)),
+        }
+    }
+}
+
+impl ScannedLog {
+    /// Where the last intact record ends.
+    pub(crate) fn end(&self) -> Lsn {
+        Lsn(self.tail.end.lsn)
+    }
+
+    /// The link of the record that ends at `lsn`, if one does.
+    pub(crate) fn link_at(&mut self, lsn: Lsn) -> Result<Option<u32>> {
+        self.log.link_at(&mut self.cursor, self.tail.end, lsn)
+    }
+
+    /// Whether `test` holds for any record of the tail.
+    pub(crate) fn any_in_tail(&mut self, test: impl Fn(Record<'_>) -> bool) -> Result<bool> {
+        self.cursor.seek(self.vouched.lsn, self.vouched.link);
+        while self.cursor.lsn < self.tail.end.lsn {
+            let header = self.cursor.expect()?;
+            if !header.is_filler() && test(self.cursor.record(header)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl LockedLog {
+    /// The link of the record that ends at `lsn`, if one does, in a log that ends at `end`.
+    pub(super) fn link_at(
+        &self,
+        cursor: &mut Cursor,
+        end: Boundary,
+        lsn: Lsn,
+    ) -> Result<Option<u32>> {
+        if lsn.0 == end.lsn {
+            return Ok(end.link);
+        }
+        if !(self.pair.marker.first()..end.lsn).contains(&lsn.0) {
+            return Ok(None);
+        }
+        Ok(cursor.header_at(lsn.0)?.map(|header| header.link))
     }
 }

@@ -1,31 +1,48 @@
 //! The address space: which file and offset hold an LSN, and how to read across files.
 
 use std::ffi::OsStr;
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 
-use super::Lsn;
+use lru::LruCache;
+
 use super::marker::{LSN_MAX, Marker, Patch};
 use crate::codec::{BLOCK, at_most};
+use crate::dir::{Dir, Entry};
 use crate::error::{Damage, Error, Result};
+use crate::format::Lsn;
 use crate::handle::Handle;
 use crate::identity::Identity;
-use crate::vfs::Fs;
+use crate::sync::{Mutex, MutexGuard};
 
 /// Where records begin in a one-file log: after the file header and the two head markers.
 pub(crate) const RECORDS_AT: u64 = 3 * BLOCK;
 /// The file of a segmented log that holds its header and head markers.
 pub(crate) const HEAD_NAME: &str = "head";
 
+/// How many segments are kept open for reads of single records.
+const OPEN_SEGMENTS_MAX: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+
+/// The files of one log, as its writer and all of its readers share them.
 #[derive(Debug)]
 pub(crate) struct Space {
-    pub(crate) fs: Fs,
-    /// The file or the directory.
+    /// The directory that holds `head`, and the segments if there are any.
+    pub(crate) dir: Dir,
+    /// The file or the directory that is the log, for errors.
     pub(crate) path: PathBuf,
     /// The file with the headers, and the lock.
     pub(crate) head: Arc<Handle>,
     pub(crate) identity: Identity,
     pub(crate) seed: u32,
+    open_segments: Mutex<OpenSegments>,
+}
+
+#[derive(Debug, Default)]
+struct OpenSegments {
+    files: Option<LruCache<u64, Arc<Handle>>>,
+    /// How many times `files` has been emptied because names changed.
+    resets: u64,
 }
 
 /// Where an LSN is. A one-file log is its own segment 0.
@@ -38,6 +55,12 @@ pub(crate) struct Place {
 }
 
 impl Space {
+    pub(crate) fn new(dir: Dir, head: Handle, identity: Identity) -> Self {
+        let path = if identity.unit == 0 { head.path.clone() } else { dir.shown().into() };
+        let (head, seed) = (Arc::new(head), identity.seed());
+        Self { dir, path, head, identity, seed, open_segments: Mutex::default() }
+    }
+
     pub(crate) fn segment_size(&self) -> Option<u64> {
         Some(self.identity.unit).filter(|size| *size != 0)
     }
@@ -51,12 +74,60 @@ impl Space {
         }
     }
 
-    pub(crate) fn segment_path(&self, segment: u64) -> PathBuf {
-        match self.segment_size() {
-            Some(_) => self.path.join(format!("{segment:020}.wal")),
-            None => self.path.clone(),
-        }
+    pub(crate) fn segment(&self, segment: u64) -> Entry {
+        self.dir.entry(segment_name(segment))
     }
+
+    /// Fails if the log's path now leads to another log. Call it before changing a file by name.
+    /// It costs nothing where the file system holds the directory for us.
+    pub(crate) fn check_not_moved(&self) -> Result<()> {
+        if self.dir.is_held() {
+            return Ok(());
+        }
+        if let Some(head) = self.dir.entry(HEAD_NAME).open(true)?
+            && Identity::read_mending(&head)?.0 == self.identity
+        {
+            return Ok(());
+        }
+        let cause = std::io::Error::other("its path has come to mean another directory");
+        Err(Error::io(&self.path, "find the open log")(cause))
+    }
+
+    /// Closes the segments that were kept open. Call it after renaming or removing any.
+    pub(crate) fn forget_open_segments(&self) {
+        let mut open = self.open_segments();
+        open.resets += 1;
+        let files = open.files.take();
+        drop(open);
+        drop(files);
+    }
+
+    /// Opens a segment for reading, and keeps it open for the next caller.
+    fn open_and_keep(&self, segment: u64) -> Result<Option<Arc<Handle>>> {
+        let mut open = self.open_segments();
+        if let Some(file) = open.files.as_mut().and_then(|files| files.get(&segment)) {
+            return Ok(Some(Arc::clone(file)));
+        }
+        let resets = open.resets;
+        drop(open);
+        let Some(file) = self.segment(segment).open(true)?.map(Arc::new) else { return Ok(None) };
+        let mut open = self.open_segments();
+        if open.resets == resets {
+            let files = open.files.get_or_insert_with(|| LruCache::new(OPEN_SEGMENTS_MAX));
+            let evicted = files.push(segment, Arc::clone(&file));
+            drop(open);
+            drop(evicted);
+        }
+        Ok(Some(file))
+    }
+
+    fn open_segments(&self) -> MutexGuard<'_, OpenSegments> {
+        self.open_segments.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub(crate) fn segment_name(segment: u64) -> String {
+    format!("{segment:020}.wal")
 }
 
 /// The number in a segment's name, or `None` for any other name.
@@ -73,12 +144,24 @@ pub(crate) struct Source {
     base: u64,
     patch: Option<Patch>,
     /// The segment last asked for, and its file if it has one.
-    segment: Option<(u64, Option<Handle>)>,
+    segment: Option<(u64, Option<Arc<Handle>>)>,
+    keeps_segments_open: bool,
 }
 
 impl Source {
     pub(crate) fn new(space: &Arc<Space>, marker: &Marker) -> Self {
-        Self { space: Arc::clone(space), base: marker.base, patch: marker.patch, segment: None }
+        let (space, base, patch) = (Arc::clone(space), marker.base, marker.patch);
+        Self { space, base, patch, segment: None, keeps_segments_open: false }
+    }
+
+    /// A source for one small read, which would otherwise spend most of its time opening a file.
+    pub(crate) fn for_one_record(space: &Arc<Space>, marker: &Marker) -> Self {
+        Self { keeps_segments_open: true, ..Self::new(space, marker) }
+    }
+
+    /// Whether LSNs are where they were when this source was made.
+    pub(crate) fn is_laid_out_as(&self, marker: &Marker) -> bool {
+        self.base == marker.base
     }
 
     /// Reads until `buf` is full, or a file is missing or ends too soon.
@@ -108,11 +191,12 @@ impl Source {
     /// The error for `damage` at `lsn`, in terms of files.
     pub(crate) fn corrupt(&self, lsn: u64, damage: Damage) -> Error {
         let Place { segment, offset, .. } = self.place(lsn);
-        let path = self.space.segment_path(segment);
-        let missing = damage == Damage::Truncated
-            && self.space.segment_size().is_some()
-            && self.space.fs.exists(&path).is_ok_and(|exists| !exists);
-        Error::Corrupt { path, offset, damage: if missing { Damage::MissingFile } else { damage } }
+        if self.space.segment_size().is_none() {
+            return Error::corrupt(&self.space.path, offset, damage);
+        }
+        let entry = self.space.segment(segment);
+        let missing = damage == Damage::Truncated && entry.exists().is_ok_and(|exists| !exists);
+        Error::corrupt(&entry.path(), offset, if missing { Damage::MissingFile } else { damage })
     }
 
     /// The error for an intact record at `lsn` that makes no sense.
@@ -135,9 +219,13 @@ impl Source {
             return Ok(Some(&self.space.head));
         }
         if self.segment.as_ref().is_none_or(|(open, _)| *open != segment) {
-            let file = Handle::open(&self.space.fs, self.space.segment_path(segment), true)?;
+            let file = if self.keeps_segments_open {
+                self.space.open_and_keep(segment)?
+            } else {
+                self.space.segment(segment).open(true)?.map(Arc::new)
+            };
             self.segment = Some((segment, file));
         }
-        Ok(self.segment.as_ref().and_then(|(_, file)| file.as_ref()))
+        Ok(self.segment.as_ref().and_then(|(_, file)| file.as_deref()))
     }
 }

@@ -6,10 +6,12 @@
 //! commit:  | 3 | page count  | floor | first LSN |
 //! ```
 
-use super::{Page, PageNo};
+use super::page::Page;
 use crate::codec::Fields;
 use crate::error::Result;
-use crate::log::{Log, Lsn, Source};
+use crate::format::{Lsn, PageNo};
+use crate::log::Log;
+use crate::log::space::Source;
 
 pub(crate) const PAGE_PREFIX_LEN: usize = 5;
 
@@ -48,6 +50,10 @@ impl<'a> Frame<'a> {
             _ => return None,
         };
         fields.0.is_empty().then_some(frame)
+    }
+
+    pub(crate) fn is_commit(record: &'a [u8]) -> bool {
+        matches!(Self::decode(record, 0), Some(Self::Commit(_)))
     }
 
     pub(crate) fn append_to(self, wal: &Log) -> Result<Lsn> {

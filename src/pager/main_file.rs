@@ -1,44 +1,58 @@
-//! The main file, which only checkpoints write.
+//! The main file, whose contents only checkpoints change.
 //!
 //! ```text
-//! 0         4096               8192
-//! | header  | checkpoint stamp | page 0, crc | page 1, crc | ...
+//! 0         4096                8192
+//! | header  | stamp and intents | page 0, crc | page 1, crc | ...
 //! ```
 
-use std::path::Path;
-
-use super::{Page, PageNo};
-use crate::codec::{BLOCK, CRC_LEN, Fields, at_most, seal};
+use super::page::Page;
+use super::stamp::{STAMP_AT, STAMP_LEN, Stamp, Stamps};
+use crate::codec::{BLOCK, CRC_LEN, Fields, at_most, seed_of};
 use crate::error::{Damage, Error, Result};
-use crate::format::Kind;
-use crate::handle::{Handle, create_atomically};
-use crate::identity::Identity;
-use crate::log::Lsn;
-use crate::vfs::Fs;
+use crate::format::{Kind, PAGE_SIZES, PageNo, is_page_size};
+use crate::handle::{Handle, Writeback};
+use crate::identity::{DamagedHeader, Identity, seed_for};
+use crate::log::LogOptions;
 
-const STAMP_AT: u64 = BLOCK;
-const STAMP_LEN: usize = 24;
 const PAGES_AT: u64 = 2 * BLOCK;
 
-/// Which stretch of the WAL the last checkpoint copied, and how many pages that left.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Stamp {
-    pub(crate) from: Lsn,
-    pub(crate) to: Lsn,
-    pub(crate) count: u32,
+/// How a database's pages are laid out in its main file, and what their checksums start from.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Layout {
+    pub(crate) page_size: usize,
+    seed: u32,
 }
 
-impl Stamp {
-    fn encode(self, seed: u32) -> Vec<u8> {
-        seal(
-            seed,
-            &[&self.from.0.to_le_bytes(), &self.to.0.to_le_bytes(), &self.count.to_le_bytes()],
-        )
+impl Layout {
+    pub(crate) fn of(identity: Identity) -> Self {
+        Self { page_size: at_most(identity.unit, usize::MAX), seed: identity.seed() }
     }
 
-    fn decode(block: &[u8], seed: u32) -> Option<Self> {
-        let mut fields = Fields::unseal(seed, block)?;
-        Some(Self { from: Lsn(fields.u64()?), to: Lsn(fields.u64()?), count: fields.u32()? })
+    pub(crate) fn offset(self, page: PageNo) -> u64 {
+        PAGES_AT + u64::from(page.0) * self.page_size as u64
+    }
+
+    /// Appends `contents` to `buf` as a file stores them.
+    pub(crate) fn encode_page(self, page: PageNo, contents: &[u8], buf: &mut Vec<u8>) {
+        buf.extend_from_slice(contents);
+        buf.extend(crc32c::crc32c_append(self.page_seed(page), contents).to_le_bytes());
+    }
+
+    /// Reads and verifies the copy of `page` that is stored at `offset` of `file`.
+    pub(crate) fn read_page(self, file: &Handle, offset: u64, page: PageNo) -> Result<Page> {
+        let mut stored = vec![0; self.page_size];
+        let damage = if file.read(&mut stored, offset)? < stored.len() {
+            Damage::Truncated
+        } else if let Some(Fields(contents)) = Fields::unseal(self.page_seed(page), &stored) {
+            return Ok(Page::padded(contents, contents.len()));
+        } else {
+            Damage::Page(page)
+        };
+        Err(Error::corrupt(&file.path, offset, damage))
+    }
+
+    fn page_seed(self, page: PageNo) -> u32 {
+        crc32c::crc32c_append(self.seed, &page.0.to_le_bytes())
     }
 }
 
@@ -46,51 +60,28 @@ impl Stamp {
 pub(crate) struct MainFile {
     pub(crate) file: Handle,
     pub(crate) identity: Identity,
-    pub(crate) page_size: usize,
-    seed: u32,
+    pub(crate) layout: Layout,
+    pub(crate) seed: u32,
 }
 
 impl MainFile {
     pub(crate) fn new(file: Handle, identity: Identity) -> Self {
-        let page_size = at_most(identity.unit, usize::MAX);
-        Self { file, identity, page_size, seed: identity.seed() }
+        Self { file, identity, layout: Layout::of(identity), seed: identity.seed() }
     }
 
-    pub(crate) fn open(fs: &Fs, path: &Path, read_only: bool) -> Result<Option<Self>> {
-        let Some(file) = Handle::open(fs, path.into(), read_only)? else { return Ok(None) };
-        let identity = Identity::read(&file)?.expect(Kind::Database, &file)?;
-        Ok(Some(Self::new(file, identity)))
-    }
-
-    pub(crate) fn create(fs: &Fs, path: &Path, identity: Identity, syncs: bool) -> Result<Self> {
-        let stamp = Stamp::default().encode(identity.seed());
-        let blocks = [(0, &identity.encode()[..]), (STAMP_AT, &stamp)];
-        // Syncs the file, or a power cut could keep its name and lose its header.
-        let file = create_atomically(fs, path, &blocks, syncs)?;
-        if syncs {
-            // Or a power cut could take the main file, and orphan the commits in its WAL.
-            fs.sync_parent(path).map_err(Error::io(path, "sync its directory"))?;
-        }
-        Ok(Self::new(file, identity))
+    /// Writes what a new main file starts with. Its `count` pages are the caller's to write.
+    pub(crate) fn write_headers(file: &Handle, identity: Identity, count: u32) -> Result<()> {
+        file.write(&identity.encode(), 0)?;
+        file.write(&Stamp { count, ..Stamp::default() }.encode(identity.seed()), STAMP_AT)
     }
 
     /// How many bytes of a page are the user's.
     pub(crate) fn capacity(&self) -> usize {
-        self.page_size - CRC_LEN
+        self.layout.page_size - CRC_LEN
     }
 
-    pub(crate) fn offset(&self, page: PageNo) -> u64 {
-        PAGES_AT + u64::from(page.0) * self.identity.unit
-    }
-
-    pub(crate) fn read_stamp(&self) -> Result<Option<Stamp>> {
-        let mut block = [0; STAMP_LEN];
-        self.file.read(&mut block, STAMP_AT)?;
-        Ok(Stamp::decode(&block, self.seed))
-    }
-
-    pub(crate) fn write_stamp(&self, stamp: Stamp) -> Result<()> {
-        self.file.write(&stamp.encode(self.seed), STAMP_AT)
+    pub(crate) fn read_stamps(&self) -> Result<Stamps> {
+        Stamps::read(&self.file, self.seed)
     }
 
     pub(crate) fn bad_stamp(&self) -> Error {
@@ -98,25 +89,97 @@ impl MainFile {
     }
 
     pub(crate) fn read_page(&self, page: PageNo) -> Result<Page> {
-        let mut slot = vec![0; self.page_size];
-        let offset = self.offset(page);
-        let damage = if self.file.read(&mut slot, offset)? < slot.len() {
-            Damage::Truncated
-        } else if let Some(Fields(contents)) = Fields::unseal(self.page_seed(page), &slot) {
-            return Ok(Page(contents.into()));
-        } else {
-            Damage::Page(page)
-        };
-        Err(Error::corrupt(&self.file.path, offset, damage))
+        self.layout.read_page(&self.file, self.layout.offset(page), page)
     }
 
-    /// Appends `contents` to `buf` as the file stores them.
-    pub(crate) fn encode_page(&self, page: PageNo, contents: &[u8], buf: &mut Vec<u8>) {
-        buf.extend_from_slice(contents);
-        buf.extend(crc32c::crc32c_append(self.page_seed(page), contents).to_le_bytes());
+    /// How many pages the file is long enough for.
+    pub(crate) fn whole_pages(&self) -> Result<u32> {
+        let stored = self.file.len()?.saturating_sub(PAGES_AT);
+        Ok(u32::try_from(stored / self.identity.unit).unwrap_or(u32::MAX))
     }
 
-    fn page_seed(&self, page: PageNo) -> u32 {
-        crc32c::crc32c_append(self.seed, &page.0.to_le_bytes())
+    /// Cuts off whatever lies past the first `count` pages.
+    pub(crate) fn cut_to(&self, count: u32) -> Result<()> {
+        let len = self.layout.offset(PageNo(count));
+        if self.file.len()? > len { self.file.set_len(len) } else { Ok(()) }
+    }
+
+    /// What the damaged header of `file` must have said, if it is a main file and its stamp or its
+    /// first pages prove that. `wal_id` is the id of the WAL beside it.
+    pub(crate) fn reconstruct(file: &Handle, wal_id: Option<u64>) -> Result<Option<Identity>> {
+        /// Enough to get past a few damaged blocks, at the smallest page size.
+        const PAGES_TRIED: u32 = 32;
+        let header = DamagedHeader::read(file)?;
+        let mut stamp = [0; STAMP_LEN];
+        file.read(&mut stamp, STAMP_AT)?;
+        let stamp_id = seed_of(&stamp).map(Identity::id_with_seed);
+        let identity = |id, unit| Identity { kind: Kind::Database, id, unit };
+        for id in wal_id.into_iter().chain([header.id]).chain(stamp_id) {
+            for unit in PAGE_SIZES {
+                let layout = Layout::of(identity(id, unit));
+                for page in (0..PAGES_TRIED).map(PageNo) {
+                    match layout.read_page(file, layout.offset(page), page) {
+                        Ok(_) => return Ok(Some(identity(id, unit))),
+                        Err(Error::Corrupt { damage: Damage::Page(_), .. }) => {}
+                        Err(Error::Corrupt { .. }) => break,
+                        Err(error) => return Err(error),
+                    }
+                }
+            }
+        }
+        // No page is there to prove the size, but the stamp can still prove an id.
+        let unit = Some(header.unit).filter(|unit| is_page_size(*unit)).unwrap_or(BLOCK);
+        let mut ids = wal_id.into_iter().chain([header.id]);
+        Ok(ids.find(|id| seed_of(&stamp) == Some(seed_for(*id))).map(|id| identity(id, unit)))
+    }
+}
+
+/// Writes ascending pages to a main file, neighbours together.
+pub(crate) struct PageWriter<'a> {
+    file: &'a Handle,
+    layout: Layout,
+    buffer_size: usize,
+    /// Encoded pages that have not been written yet, and the offset at which they end.
+    run: Vec<u8>,
+    end: u64,
+    /// Scattered pages keep a device busy for long, so it is started early if a sync is to follow.
+    writeback: Option<Writeback<{ 128 << 10 }>>,
+}
+
+impl<'a> PageWriter<'a> {
+    pub(crate) fn new(file: &'a Handle, layout: Layout, options: &LogOptions) -> Self {
+        let writeback = options.syncs().then(Writeback::default);
+        Self { file, layout, buffer_size: options.buffer_size, run: Vec::new(), end: 0, writeback }
+    }
+
+    pub(crate) fn write(&mut self, page: PageNo, contents: &[u8]) -> Result<()> {
+        let offset = self.layout.offset(page);
+        if offset != self.end || self.run.len() >= self.buffer_size {
+            self.write_run()?;
+        }
+        self.layout.encode_page(page, contents, &mut self.run);
+        self.end = offset + self.layout.page_size as u64;
+        Ok(())
+    }
+
+    pub(crate) fn finish(mut self) -> Result<()> {
+        self.write_run()?;
+        if let Some(writeback) = self.writeback {
+            writeback.finish(self.file, self.end);
+        }
+        Ok(())
+    }
+
+    fn write_run(&mut self) -> Result<()> {
+        if self.run.is_empty() {
+            return Ok(());
+        }
+        let offset = self.end - self.run.len() as u64;
+        self.file.write(&self.run, offset)?;
+        if let Some(writeback) = &mut self.writeback {
+            writeback.add(self.file, offset, self.run.len());
+        }
+        self.run.clear();
+        Ok(())
     }
 }

@@ -20,71 +20,45 @@
 //! read  <- staged, else the cache, else the WAL, else the main file
 //! ```
 
+mod backup;
 mod checkpoint;
 mod frame;
 mod index;
-mod main_file;
-mod open;
+pub(crate) mod main_file;
+mod old_pages;
+pub(crate) mod open;
 mod options;
+mod page;
+mod pairing;
+mod replay;
 mod report;
+mod savepoint;
 mod shared;
 mod snapshot;
-mod survey;
+mod stamp;
+mod steps;
+pub(crate) mod survey;
 mod transaction;
 
-use std::fmt;
-use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
 pub use checkpoint::Checkpoint;
+use checkpoint::Schedule;
 use index::Version;
-pub(crate) use open::wal_path;
 pub use options::PagerOptions;
+pub use page::Page;
 pub use report::{PagerRecovery, PagerStats};
+pub use savepoint::Savepoint;
 use shared::{Purpose, Shared};
 pub use snapshot::{Snapshot, Snapshots};
-pub(crate) use survey::Survey;
+use stamp::Stamps;
 pub use transaction::Transaction;
 
+use crate::dir::Entry;
 use crate::error::{Error, Result};
 pub use crate::format::PageNo;
 use crate::vfs::Fs;
-
-/// The contents of a page: [`Pager::page_capacity`] bytes, shared with the cache.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Page(Arc<[u8]>);
-
-impl Page {
-    fn padded(data: &[u8], capacity: usize) -> Self {
-        if data.len() == capacity {
-            return Self(data.into());
-        }
-        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, capacity).collect();
-        Arc::make_mut(&mut bytes)[..data.len()].copy_from_slice(data);
-        Self(bytes)
-    }
-}
-
-impl Deref for Page {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl AsRef<[u8]> for Page {
-    fn as_ref(&self) -> &[u8] {
-        self
-    }
-}
-
-impl fmt::Debug for Page {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Page({} bytes, \"{}\"...)", self.len(), self[..16].escape_ascii())
-    }
-}
 
 /// A database of pages, with one writer and any number of [`Snapshot`] readers.
 ///
@@ -95,14 +69,17 @@ pub struct Pager {
     shared: Arc<Shared>,
     /// The index's latest version, which only we change.
     latest: Version,
-    /// The oldest snapshot when the last checkpoint was deferred.
-    deferred_by: Option<Version>,
+    /// The main file's name, and what its checkpoints have written into it.
+    entry: Entry,
+    stamps: Stamps,
+    schedule: Schedule,
     recovery: PagerRecovery,
 }
 
 impl Pager {
     /// Opens or creates the database at `path`, and recovers its last commit. The database is two
-    /// files, `path` and `path-wal`: copy, move and remove them together.
+    /// files, `path` and `path-wal`: copy, move and remove them together. If `path` is a symbolic
+    /// link, both are where it leads.
     ///
     /// # Errors
     ///
@@ -115,7 +92,7 @@ impl Pager {
     /// The bytes that a page takes in the main file.
     #[must_use]
     pub fn page_size(&self) -> usize {
-        self.shared.main.page_size
+        self.shared.main.layout.page_size
     }
 
     /// The bytes that a page holds: its size, less four for the checksum.
@@ -139,12 +116,12 @@ impl Pager {
         self.shared.read(page, self.latest, Purpose::Read)
     }
 
-    /// Starts a transaction, after a checkpoint if one is due. Doing that here keeps a checkpoint's
-    /// failure from being mistaken for a commit's.
+    /// Starts a transaction, after a checkpoint or a step of one if that is due. Doing it here keeps
+    /// a checkpoint's failure from being mistaken for a commit's.
     ///
     /// # Errors
     ///
-    /// As [`checkpoint`](Self::checkpoint).
+    /// As [`checkpoint`](Self::checkpoint), except that a checkpoint without room is put off.
     pub fn begin(&mut self) -> Result<Transaction<'_>> {
         self.writable()?;
         self.checkpoint_if_due()?;
@@ -163,8 +140,18 @@ impl Pager {
         Snapshots(Arc::clone(&self.shared))
     }
 
-    /// Makes every commit so far durable. Only [`SyncLevel::Normal`](crate::log::SyncLevel::Normal)
-    /// needs this.
+    /// Copies the database, as it is now, to `out`. To go on writing meanwhile, give a
+    /// [`snapshot`](Self::snapshot) to another thread and call [`Snapshot::backup`] there.
+    ///
+    /// # Errors
+    ///
+    /// As `Snapshot::backup`.
+    pub fn backup(&self, fs: &Fs, out: impl AsRef<Path>) -> Result<()> {
+        self.snapshot().backup(fs, out)
+    }
+
+    /// Makes every commit so far durable, and vouches for it, as [`Log::sync`](crate::log::Log::sync)
+    /// does.
     ///
     /// # Errors
     ///

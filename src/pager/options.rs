@@ -56,7 +56,8 @@ impl PagerOptions {
     }
 
     /// Once the WAL holds this many bytes, or pages that take as many in the main file, the next
-    /// transaction begins with a checkpoint: 4 MiB by default. With `u64::MAX`, none does.
+    /// transaction begins with a checkpoint: 4 MiB by default. With `u64::MAX`, none does. The
+    /// transactions just before it each copy a few pages ahead of time, so that it is brief.
     pub const fn checkpoint_after(mut self, bytes: u64) -> Self {
         self.checkpoint_after = bytes;
         self
@@ -109,6 +110,17 @@ impl PagerOptions {
     pub const fn spare(mut self, bytes: u64) -> Self {
         self.wal = self.wal.spare(bytes);
         self
+    }
+
+    /// The options of the WAL of a database with pages of `page_size` bytes.
+    ///
+    /// Shrinking a database is how its owner frees a full disk, but that takes a commit. So the WAL
+    /// keeps room for one of two pages, and for the padding and the patch that it may need.
+    pub(crate) fn wal_for(&self, page_size: u64) -> LogOptions {
+        /// The headers of two page frames, a commit frame and a few to spare.
+        const FRAMING: u64 = 256;
+        let sectors = 4 * self.wal.padding().unwrap_or(0);
+        LogOptions { reserve: 2 * page_size + FRAMING + sectors, ..self.wal }
     }
 
     pub(crate) fn validate(&self, page_size: u64) -> Result<()> {

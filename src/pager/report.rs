@@ -38,8 +38,10 @@ pub struct PagerStats {
     pub pages_checkpointed: u64,
     /// Snapshots taken.
     pub snapshots: u64,
-    /// Old pages that checkpoints kept in memory for snapshots.
+    /// Old pages that checkpoints kept for snapshots.
     pub pages_pinned: u64,
+    /// How many of those went to a temporary file, and not to memory.
+    pub pages_pinned_on_disk: u64,
     /// Reads served from memory.
     pub cache_hits: u64,
     /// Reads served from a file.

@@ -4,16 +4,21 @@
 //! its page is, reads it unlocked, and starts again if a checkpoint has moved things meanwhile.
 
 use std::collections::BTreeMap;
-use std::sync::PoisonError;
+use std::ops::Range;
+use std::sync::{Arc, PoisonError};
 
 use lru::LruCache;
 
 use super::frame::{Commit, read_page};
 use super::index::{Index, Location, Version};
 use super::main_file::MainFile;
-use super::{Page, PageNo, PagerOptions, PagerStats};
+use super::options::PagerOptions;
+use super::page::Page;
+use super::report::PagerStats;
 use crate::error::{Error, Result};
-use crate::log::{Log, Lsn};
+use crate::format::{Lsn, PageNo};
+use crate::handle::Handle;
+use crate::log::Log;
 use crate::sync::{Mutex, MutexGuard};
 
 #[derive(Debug)]
@@ -27,7 +32,7 @@ pub(crate) struct Shared {
 #[derive(Debug)]
 pub(crate) struct State {
     pub(crate) index: Index,
-    pub(crate) snapshots: BTreeMap<Version, Held>,
+    pub(crate) snapshots: BTreeMap<Version, HeldVersion>,
     /// Goes up before a checkpoint overwrites anything that a reader may have located.
     pub(crate) moves: u64,
     pub(crate) stats: PagerStats,
@@ -36,12 +41,22 @@ pub(crate) struct State {
     cache_pages: usize,
 }
 
-/// The snapshots of one version.
+/// A version that snapshots hold.
 #[derive(Debug, Default)]
-pub(crate) struct Held {
+pub(crate) struct HeldVersion {
     pub(crate) holders: usize,
     /// Pages of this version that a checkpoint has since overwritten on disk.
-    pub(crate) pinned: BTreeMap<PageNo, Page>,
+    pub(crate) old_pages: BTreeMap<PageNo, OldPage>,
+    /// How many of those are in memory.
+    pub(crate) pages_in_memory: usize,
+}
+
+/// Where a page is kept for a snapshot.
+#[derive(Clone, Debug)]
+pub(crate) enum OldPage {
+    InMemory(Page),
+    /// At this offset of a temporary file.
+    InFile(Arc<Handle>, u64),
 }
 
 impl State {
@@ -53,12 +68,7 @@ impl State {
         frames: BTreeMap<PageNo, Lsn>,
         fresh: BTreeMap<PageNo, Page>,
     ) {
-        if commit.floor < self.index.latest.count {
-            let cached = self.cache.iter().map(|(page, _)| *page);
-            for page in cached.filter(|page| page.0 >= commit.floor).collect::<Vec<_>>() {
-                self.cache.pop(&page);
-            }
-        }
+        self.uncache(commit.floor..self.index.latest.count);
         for page in frames.keys() {
             self.cache.pop(page);
         }
@@ -70,6 +80,22 @@ impl State {
         }
     }
 
+    /// Removes `pages` from the cache, by going through them or through it, whichever is shorter.
+    fn uncache(&mut self, pages: Range<u32>) {
+        let doomed: Vec<PageNo> = if pages.len() <= self.cache.len() {
+            pages.map(PageNo).collect()
+        } else {
+            self.cache
+                .iter()
+                .map(|(page, _)| *page)
+                .filter(|page| pages.contains(&page.0))
+                .collect()
+        };
+        for page in doomed {
+            self.cache.pop(&page);
+        }
+    }
+
     fn remember(&mut self, page: PageNo, since: Version, contents: Page) {
         self.cache.put(page, (since, contents));
         if self.cache.len() > self.cache_pages {
@@ -77,11 +103,7 @@ impl State {
         }
     }
 
-    fn recall(&mut self, page: PageNo, version: Version, purpose: Purpose) -> Option<Page> {
-        if let Some(contents) = self.snapshots.get(&version).and_then(|held| held.pinned.get(&page))
-        {
-            return Some(contents.clone());
-        }
+    fn cached(&mut self, page: PageNo, version: Version, purpose: Purpose) -> Option<Page> {
         let (since, contents) = match purpose {
             Purpose::Read => self.cache.get(&page)?,
             Purpose::Copy => self.cache.peek(&page)?,
@@ -105,7 +127,7 @@ impl Shared {
             moves: 0,
             stats: PagerStats::default(),
             cache: LruCache::unbounded(),
-            cache_pages: options.cache_size / main.page_size,
+            cache_pages: options.cache_size / main.layout.page_size,
         };
         Self { main, wal, options, state: Mutex::new(state) }
     }
@@ -116,7 +138,7 @@ impl Shared {
 
     /// How many pages a transaction may stage, and how many may be pinned for snapshots.
     pub(crate) fn allowance(&self) -> usize {
-        (self.options.cache_size / 4 / self.main.page_size).max(1)
+        (self.options.cache_size / 4 / self.main.layout.page_size).max(1)
     }
 
     pub(crate) fn check_page(&self, page: PageNo, count: u32) -> Result<()> {
@@ -133,7 +155,20 @@ impl Shared {
         let counted = u64::from(purpose == Purpose::Read);
         let mut state = self.lock();
         loop {
-            if let Some(contents) = state.recall(page, version, purpose) {
+            match state.snapshots.get(&version).and_then(|held| held.old_pages.get(&page)).cloned()
+            {
+                Some(OldPage::InMemory(contents)) => {
+                    state.stats.cache_hits += counted;
+                    return Ok(contents);
+                }
+                Some(OldPage::InFile(file, offset)) => {
+                    state.stats.cache_misses += counted;
+                    drop(state);
+                    return self.main.layout.read_page(&file, offset, page);
+                }
+                None => {}
+            }
+            if let Some(contents) = state.cached(page, version, purpose) {
                 state.stats.cache_hits += counted;
                 return Ok(contents);
             }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::index::Version;
+use super::page::Page;
 use super::shared::{Purpose, Shared};
-use super::{Page, PageNo};
 use crate::error::Result;
+use crate::format::PageNo;
 
 /// Takes snapshots of a database from any thread. It keeps the database's lock while it lives.
 #[derive(Clone, Debug)]
@@ -44,8 +45,8 @@ impl Snapshots {
 /// ```
 #[derive(Debug)]
 pub struct Snapshot {
-    shared: Arc<Shared>,
-    version: Version,
+    pub(super) shared: Arc<Shared>,
+    pub(super) version: Version,
 }
 
 impl Snapshot {
@@ -71,7 +72,10 @@ impl Drop for Snapshot {
         if let Some(held) = state.snapshots.get_mut(&self.version) {
             held.holders -= 1;
             if held.holders == 0 {
-                state.snapshots.remove(&self.version);
+                let held = state.snapshots.remove(&self.version);
+                // This may close a file, which must not happen under the lock.
+                drop(state);
+                drop(held);
             }
         }
     }

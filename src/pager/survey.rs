@@ -1,17 +1,22 @@
 //! Reads what it can of a database that may be damaged, for operators.
 
 use super::frame::{Frame, read_page};
-use super::index::{Index, Location, Replay, Version};
+use super::index::{Index, Location, Version};
 use super::main_file::MainFile;
-use super::open::{check_pairing, index_without_commits, wal_path};
-use super::{Page, PageNo};
-
+use super::open::{Names, index_without_commits};
+use super::page::Page;
+use super::pairing::{check_reach, check_start, required_reach};
+use super::replay::Replay;
+use super::stamp::Stamps;
 use crate::error::{Damage, Error, Result};
-use crate::format::Kind;
-use crate::handle::Handle;
+use crate::format::{Kind, Lsn, PageNo};
 use crate::identity::Identity;
-use crate::log::{Found, Item, Lsn, Recovery};
-use crate::vfs::Fs;
+use crate::log::Recovery;
+use crate::log::open::HeadFile;
+use crate::log::survey::{ExaminedLog, Item};
+
+/// Is told of each piece of damage. It passes any other error on.
+type Note<'a> = &'a mut dyn FnMut(Error) -> Result<()>;
 
 /// A database as of the last commit before any damage to its WAL.
 #[derive(Debug)]
@@ -20,73 +25,37 @@ pub(crate) struct Survey {
     /// How many pages the main file is long enough for.
     whole_pages: u32,
     index: Index,
-    pub(crate) wal: Option<(Found, Recovery)>,
+    pub(crate) wal: Option<(ExaminedLog, Recovery)>,
     pub(crate) commits: u64,
     /// Commit records that are intact, but come after damage.
     pub(crate) commits_stranded: u64,
 }
 
+/// What replaying a WAL that may be damaged gave.
+#[derive(Default)]
+struct Replayed {
+    replay: Replay,
+    commits_stranded: u64,
+}
+
 impl Survey {
-    /// Surveys the database in `file`, whose header says `identity`. `note` is told of all damage.
-    pub(crate) fn new(
-        fs: &Fs,
-        file: Handle,
-        identity: Identity,
-        note: &mut dyn FnMut(Error) -> Result<()>,
-    ) -> Result<Self> {
-        let path = wal_path(&file.path);
-        let main = MainFile::new(file, identity);
-        let found = match Found::examine(fs, &path, note) {
-            Ok(Some(found)) => {
-                let wal = found.space.identity.expect(Kind::Wal, &found.space.head)?;
-                if wal.id != identity.id {
-                    return Err(Error::WrongWal { path });
-                }
-                Some(found)
-            }
-            Ok(None) => note(Error::corrupt(&path, 0, Damage::MissingFile)).map(|()| None)?,
-            // The main file says that a WAL was here, so one that is unrecognisable is damaged.
-            Err(Error::Foreign { .. }) => {
-                note(Error::corrupt(&path, 0, Damage::FileHeader)).map(|()| None)?
-            }
-            Err(error) => note(error).map(|()| None)?,
-        };
-        let stamp = main.read_stamp()?;
-        let (mut replay, mut commits_stranded, mut broken) = (Replay::default(), 0, false);
-        let mut wal = None;
-        if let Some(found) = found {
-            let start = Lsn(found.pair.marker.start);
-            check_pairing(&main, stamp, start)?;
-            let recovery = found.survey(|item| {
-                let error = match item {
-                    Item::Intact(record) if broken => {
-                        let frame = Frame::decode(record.data, main.capacity());
-                        commits_stranded += u64::from(matches!(frame, Some(Frame::Commit(_))));
-                        return Ok(());
-                    }
-                    Item::Intact(record) => match replay.feed(record, main.capacity()) {
-                        Some(()) => return Ok(()),
-                        None => found.malformed(record.lsn),
-                    },
-                    Item::Damaged(error) => error,
-                };
-                broken = true;
-                note(error)
-            })?;
-            if replay.index.is_none() && !broken {
-                index_without_commits(&main, stamp, start).map(drop).or_else(&mut *note)?;
-            }
-            wal = Some((found, recovery));
-        }
-        let whole_pages = main.file.len()?.saturating_sub(main.offset(PageNo(0))) / identity.unit;
-        let whole_pages = u32::try_from(whole_pages).unwrap_or(u32::MAX);
-        let count = stamp.map_or(whole_pages, |stamp| stamp.count);
+    pub(crate) fn new(names: &Names, main: MainFile, note: Note<'_>) -> Result<Self> {
+        main.file.lock(true)?;
+        let wal = open_wal(names, main.identity, note)?;
+        let stamps = main.read_stamps()?;
+        let mut replayed = Replayed::default();
+        let wal = wal.map(|wal| Ok::<_, Error>((replayed.fill(&main, &stamps, &wal, note)?, wal)));
+        let wal = wal.transpose()?.map(|(recovery, wal)| (wal, recovery));
+
+        let whole_pages = main.whole_pages()?;
+        let count = stamps.stamp.map_or(whole_pages, |stamp| stamp.count);
+        let Replayed { replay, commits_stranded } = replayed;
         let index = replay.index.unwrap_or_else(|| Index::new(Version { horizon: Lsn(0), count }));
         Ok(Self { main, whole_pages, index, wal, commits: replay.commits, commits_stranded })
     }
 
     pub(crate) fn page_size(&self) -> usize {
-        self.main.page_size
+        self.main.layout.page_size
     }
 
     pub(crate) fn page_count(&self) -> u32 {
@@ -101,7 +70,7 @@ impl Survey {
             Location::Main if first.0 >= self.whole_pages => self.index.main_end(),
             _ => return 1,
         };
-        let logged = self.index.next_logged(PageNo(first.0 + 1)).unwrap_or(end);
+        let logged = self.index.logged_from(first).next().map_or(end, |(page, _)| page);
         logged.min(end).0.min(self.page_count()) - first.0
     }
 
@@ -110,9 +79,83 @@ impl Survey {
         match (self.index.locate(page, self.index.latest), &self.wal) {
             (Location::Main, _) => self.main.read_page(page).map(Some),
             (Location::Wal(lsn), Some((wal, _))) => {
-                read_page(wal.source(), page, lsn, self.main.capacity()).map(Some)
+                read_page(wal.log.source(), page, lsn, self.main.capacity()).map(Some)
             }
             _ => Ok(None),
         }
     }
+}
+
+impl Replayed {
+    fn fill(
+        &mut self,
+        main: &MainFile,
+        stamps: &Stamps,
+        wal: &ExaminedLog,
+        note: Note<'_>,
+    ) -> Result<Recovery> {
+        let start = Lsn(wal.log.pair.marker.start);
+        // Without its markers, a WAL that seems to start elsewhere is only too damaged to use.
+        let mut broken = match check_start(stamps, &wal.log) {
+            Err(_) if wal.markers_lost => true,
+            result => result.map(|()| false)?,
+        };
+        let surveyed = wal.survey(|item| {
+            let error = match item {
+                Item::Intact(record) if broken => {
+                    self.commits_stranded += u64::from(Frame::is_commit(record.data));
+                    return Ok(());
+                }
+                Item::Intact(record) => match self.replay.feed(record, main.capacity()) {
+                    Some(()) => return Ok(()),
+                    None => wal.log.malformed(record.lsn),
+                },
+                Item::Damaged(error) => error,
+                Item::DamagedMarker(error) => return note(error),
+            };
+            broken = true;
+            note(error)
+        })?;
+        if let Some(required) = required_reach(stamps, start).filter(|_| !broken) {
+            let found = wal.link_at(&surveyed, required.0)?;
+            if let Err(error) = check_reach(&wal.log, surveyed.recovery.end, required, found) {
+                note(error)?;
+                broken = true;
+            }
+        }
+        // A stamp that is ahead of the last commit that we could replay means that the main file
+        // is newer than the WAL, and whole without it.
+        let replayed_to = self.replay.index.as_ref().map_or(start, |index| index.latest.horizon);
+        let is_overtaken = stamps.stamp.is_some_and(|stamp| stamp.to > replayed_to);
+        if broken && is_overtaken {
+            self.replay = Replay::default();
+        } else if self.replay.index.is_none() && !broken {
+            index_without_commits(main, stamps, start).map(drop).or_else(note)?;
+        }
+        Ok(surveyed.recovery)
+    }
+}
+
+fn open_wal(names: &Names, main: Identity, note: Note<'_>) -> Result<Option<ExaminedLog>> {
+    let path = names.wal.path();
+    let Some(file) = names.wal.open(true)? else {
+        return note(Error::corrupt(&path, 0, Damage::MissingFile)).map(|()| None);
+    };
+    let identity = match Identity::read_mending(&file) {
+        Ok((identity, flaw)) => {
+            if identity.expect(Kind::Wal, &file)?.id != main.id {
+                return Err(Error::WrongWal { path });
+            }
+            flaw.map_or(Ok(()), &mut *note)?;
+            identity
+        }
+        // The main file says what the header was, and each checksum will bear that out or not.
+        Err(Error::Foreign { .. } | Error::Corrupt { .. }) => {
+            note(Error::corrupt(&path, 0, Damage::FileHeader))?;
+            Identity { kind: Kind::Wal, id: main.id, unit: 0 }
+        }
+        Err(error) => return Err(error),
+    };
+    let head = HeadFile { file, dir: names.wal.dir.clone(), is_inside: false };
+    ExaminedLog::open(head, identity, note).map(Some)
 }

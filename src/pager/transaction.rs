@@ -1,12 +1,13 @@
 //! Changing a database.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::Pager;
 use super::frame::{Commit, Frame};
+use super::page::Page;
 use super::shared::Purpose;
-use super::{Page, PageNo, Pager};
 use crate::error::{Error, Result};
-use crate::log::Lsn;
+use crate::format::{Lsn, PageNo};
 
 /// Changes that take effect together at [`commit`](Self::commit). Dropping it rolls them back.
 ///
@@ -16,16 +17,31 @@ use crate::log::Lsn;
 #[must_use = "a transaction that is not committed is rolled back"]
 pub struct Transaction<'a> {
     pager: &'a mut Pager,
-    commit: Commit,
-    staged: BTreeMap<PageNo, Page>,
-    logged: BTreeMap<PageNo, Lsn>,
+    pub(super) commit: Commit,
+    /// Changed pages that are in memory, and the frames of those that have spilled to the WAL.
+    pub(super) staged: BTreeMap<PageNo, Page>,
+    pub(super) logged: BTreeMap<PageNo, Lsn>,
+    /// How many savepoints are open, and what `logged` held before each change since the first.
+    pub(super) savepoints: usize,
+    pub(super) undo: Vec<(PageNo, Option<Lsn>)>,
+    /// Pages whose last frame in the WAL was rolled back to a savepoint. Recovery would take that
+    /// frame for part of the transaction, so the commit logs these pages again.
+    pub(super) undone: BTreeSet<PageNo>,
 }
 
 impl<'a> Transaction<'a> {
     pub(super) fn new(pager: &'a mut Pager) -> Self {
         let count = pager.latest.count;
         let commit = Commit { count, floor: count, first: pager.shared.wal.end() };
-        Self { pager, commit, staged: BTreeMap::new(), logged: BTreeMap::new() }
+        Self {
+            pager,
+            commit,
+            staged: BTreeMap::new(),
+            logged: BTreeMap::new(),
+            savepoints: 0,
+            undo: Vec::new(),
+            undone: BTreeSet::new(),
+        }
     }
 
     /// How many pages there are, with this transaction's changes.
@@ -105,8 +121,12 @@ impl<'a> Transaction<'a> {
     pub fn resize(&mut self, count: u32) -> Result<()> {
         self.pager.shared.wal.check()?;
         self.staged.split_off(&PageNo(count));
-        if !self.logged.split_off(&PageNo(count)).is_empty() {
+        let removed = self.logged.split_off(&PageNo(count));
+        if !removed.is_empty() {
             Frame::Shrink(count).append_to(&self.pager.shared.wal)?;
+        }
+        if self.savepoints > 0 {
+            self.undo.extend(removed.into_iter().map(|(page, frame)| (page, Some(frame))));
         }
         self.commit.count = count;
         self.commit.floor = self.commit.floor.min(count);
@@ -125,27 +145,57 @@ impl<'a> Transaction<'a> {
         if same_pages && self.staged.is_empty() && self.logged.is_empty() {
             return self.pager.shared.wal.check();
         }
-        self.commit_even_if_empty()
+        let shrinks = self.commit.count < count;
+        self.commit_even_if_empty(shrinks)
     }
 
     /// Discards every change.
     pub fn rollback(self) {}
 
-    pub(super) fn commit_even_if_empty(mut self) -> Result<()> {
-        self.log_staged()?;
+    /// A commit that `frees_space` may use the WAL's reserve if the disk is full.
+    pub(super) fn commit_even_if_empty(mut self, frees_space: bool) -> Result<()> {
+        if frees_space {
+            self.pager.schedule.paused_until = Lsn(0);
+            self.pager.shared.wal.set_may_use_reserve(true);
+        }
+        let logged = self.log_commit();
         let shared = &self.pager.shared;
-        let lsn = Frame::Commit(self.commit).append_to(&shared.wal)?;
-        shared.wal.commit()?;
+        if frees_space {
+            shared.wal.set_may_use_reserve(false);
+        }
+        let lsn = logged?;
         let mut state = shared.lock();
         state.commit(lsn, self.commit, self.logged, self.staged);
         self.pager.latest = state.index.latest;
+        let main_count = state.index.main_count;
+        drop(state);
+        self.pager.reserve_space(main_count);
         Ok(())
+    }
+
+    /// Logs what is left of the transaction and its commit frame, and gives the LSN of that.
+    fn log_commit(&mut self) -> Result<Lsn> {
+        self.log_staged()?;
+        if !self.undone.split_off(&PageNo(self.commit.count)).is_empty() {
+            Frame::Shrink(self.commit.count).append_to(&self.pager.shared.wal)?;
+        }
+        while let Some(page) = self.undone.pop_first() {
+            let frame = Frame::Page(page, &self.read(page)?).append_to(&self.pager.shared.wal)?;
+            self.logged.insert(page, frame);
+        }
+        let wal = &self.pager.shared.wal;
+        let lsn = Frame::Commit(self.commit).append_to(wal)?;
+        wal.commit().map(|()| lsn)
     }
 
     fn log_staged(&mut self) -> Result<()> {
         for (page, contents) in &self.staged {
-            let lsn = Frame::Page(*page, contents).append_to(&self.pager.shared.wal)?;
-            self.logged.insert(*page, lsn);
+            let frame = Frame::Page(*page, contents).append_to(&self.pager.shared.wal)?;
+            let before = self.logged.insert(*page, frame);
+            self.undone.remove(page);
+            if self.savepoints > 0 {
+                self.undo.push((*page, before));
+            }
         }
         Ok(())
     }

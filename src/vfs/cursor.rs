@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 
-use super::File;
+use super::traits::File;
 
 /// A [`File`] with a position, for code written on [`Read`], [`Write`] and [`Seek`].
 ///

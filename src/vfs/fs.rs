@@ -2,10 +2,12 @@
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{File, Metadata, OpenOptions, OsVfs, Vfs};
+use super::options::OpenOptions;
+use super::os::OsVfs;
+use super::traits::{File, Metadata, Vfs};
 
 /// A shared handle to any [`Vfs`], with methods that take paths as [`std::fs`] does.
 ///
@@ -121,6 +123,34 @@ impl Fs {
     #[track_caller]
     pub fn random(&self, buf: &mut [u8]) -> io::Result<()> {
         self.0.random(buf)
+    }
+
+    /// See [`Vfs::open_dir`].
+    #[track_caller]
+    pub fn open_dir(&self, path: impl AsRef<Path>) -> io::Result<Option<Self>> {
+        Ok(self.0.open_dir(path.as_ref())?.map(Self))
+    }
+
+    /// See [`Vfs::read_link`].
+    #[track_caller]
+    pub fn read_link(&self, path: impl AsRef<Path>) -> io::Result<Option<PathBuf>> {
+        self.0.read_link(path.as_ref())
+    }
+
+    /// Follows the last name of `path` for as long as it is a symbolic link. What the result names
+    /// need not exist.
+    #[track_caller]
+    pub fn follow_links(&self, path: impl AsRef<Path>) -> io::Result<PathBuf> {
+        /// As many as Linux follows.
+        const LINKS_MAX: usize = 40;
+        // Joining the components drops a final slash, which would hide a link.
+        let mut path: PathBuf = path.as_ref().components().collect();
+        for _ in 0..=LINKS_MAX {
+            let Some(target) = self.read_link(&path)? else { return Ok(path) };
+            path.pop();
+            path.extend(target.components());
+        }
+        Err(io::Error::new(ErrorKind::InvalidInput, "too many levels of symbolic links"))
     }
 }
 

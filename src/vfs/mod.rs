@@ -20,9 +20,13 @@
 //! ```
 
 mod cursor;
+mod durable;
 mod fs;
 mod options;
 mod os;
+#[cfg(target_os = "linux")]
+mod os_dir;
+mod os_file;
 mod traits;
 
 pub use cursor::Cursor;

@@ -3,9 +3,11 @@
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::{File, Metadata, OpenOptions, Vfs};
+use super::options::OpenOptions;
+use super::os_file::OsFile;
+use super::traits::{File, Metadata, Vfs};
 
 /// The operating system's file system.
 ///
@@ -23,11 +25,7 @@ impl Vfs for OsVfs {
             .create_new(options.creates_new())
             .truncate(options.truncates())
             .open(path)?;
-        // The kernel refuses a directory only to a writer.
-        if !options.writes() && file.metadata()?.is_dir() {
-            return Err(ErrorKind::IsADirectory.into());
-        }
-        Ok(Box::new(OsFile(file)))
+        OsFile::wrap(file, options)
     }
 
     fn remove_file(&self, path: &Path) -> io::Result<()> {
@@ -73,74 +71,17 @@ impl Vfs for OsVfs {
     fn random(&self, buf: &mut [u8]) -> io::Result<()> {
         Ok(getrandom::fill(buf)?)
     }
-}
-
-#[derive(Debug)]
-struct OsFile(fs::File);
-
-impl File for OsFile {
-    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
-        #[cfg(unix)]
-        return std::os::unix::fs::FileExt::read_at(&self.0, buf, offset);
-        #[cfg(windows)]
-        return std::os::windows::fs::FileExt::seek_read(&self.0, buf, offset);
-    }
-
-    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
-        #[cfg(unix)]
-        return std::os::unix::fs::FileExt::write_at(&self.0, buf, offset);
-        #[cfg(windows)]
-        return std::os::windows::fs::FileExt::seek_write(&self.0, buf, offset);
-    }
-
-    fn len(&self) -> io::Result<u64> {
-        Ok(self.0.metadata()?.len())
-    }
-
-    fn set_len(&self, len: u64) -> io::Result<()> {
-        self.0.set_len(len)
-    }
-
-    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        #[cfg(target_os = "linux")]
-        match rustix::fs::fallocate(&self.0, rustix::fs::FallocateFlags::empty(), offset, len) {
-            Err(rustix::io::Errno::OPNOTSUPP) => {}
-            result => return Ok(result?),
-        }
-        // Where space cannot be reserved, the length is still honoured.
-        let end = offset.checked_add(len).filter(|_| len > 0).ok_or(ErrorKind::InvalidInput)?;
-        if end > self.len()? { self.set_len(end) } else { Ok(()) }
-    }
-
-    fn sync_data(&self) -> io::Result<()> {
-        self.0.sync_data()
-    }
-
-    fn sync_all(&self) -> io::Result<()> {
-        self.0.sync_all()
-    }
 
     #[cfg(target_os = "linux")]
-    #[expect(unsafe_code, reason = "neither std nor rustix has this call")]
-    fn start_writeback(&self, offset: u64, len: u64) {
-        let file = std::os::fd::AsRawFd::as_raw_fd(&self.0);
-        // A length of 0 would mean the rest of the file. With a flag that waits, the call would
-        // take an error away from the sync that must report it.
-        if let (Ok(offset), Ok(len @ 1..)) = (offset.try_into(), len.try_into()) {
-            // SAFETY: the call takes no pointer, and `self` keeps the descriptor open.
-            unsafe { libc::sync_file_range(file, offset, len, libc::SYNC_FILE_RANGE_WRITE) };
+    fn open_dir(&self, path: &Path) -> io::Result<Option<std::sync::Arc<dyn Vfs>>> {
+        super::os_dir::OsDir::open(rustix::fs::CWD, path).map(Some)
+    }
+
+    fn read_link(&self, path: &Path) -> io::Result<Option<PathBuf>> {
+        match fs::symlink_metadata(path) {
+            Ok(metadata) if metadata.is_symlink() => fs::read_link(path).map(Some),
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => Ok(None),
         }
-    }
-
-    fn try_lock(&self) -> io::Result<()> {
-        Ok(self.0.try_lock()?)
-    }
-
-    fn try_lock_shared(&self) -> io::Result<()> {
-        Ok(self.0.try_lock_shared()?)
-    }
-
-    fn unlock(&self) -> io::Result<()> {
-        self.0.unlock()
     }
 }

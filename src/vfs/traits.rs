@@ -3,9 +3,10 @@
 use std::ffi::OsString;
 use std::fmt::Debug;
 use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::OpenOptions;
+use super::options::OpenOptions;
 
 /// A file system. Implement this; call it through [`Fs`](super::Fs).
 ///
@@ -57,6 +58,25 @@ pub trait Vfs: Debug + Send + Sync {
     /// Fills `buf` with random bytes. Salts come from here so that a simulation can replay them.
     #[track_caller]
     fn random(&self, buf: &mut [u8]) -> io::Result<()>;
+
+    /// Opens a directory, and gives a file system whose relative paths start there even after the
+    /// directory is renamed or the process changes directory: `open`, and then `openat` and its kin.
+    ///
+    /// The default gives `None`, which means that this file system cannot. A store then goes on
+    /// using the path that it was opened with.
+    #[track_caller]
+    fn open_dir(&self, path: &Path) -> io::Result<Option<Arc<dyn Vfs>>> {
+        let _ = path;
+        Ok(None)
+    }
+
+    /// Where the symbolic link at `path` points: `readlink`. It gives `None` if something else is
+    /// there, or nothing is. The default always gives `None`, as for a file system without links.
+    #[track_caller]
+    fn read_link(&self, path: &Path) -> io::Result<Option<PathBuf>> {
+        let _ = path;
+        Ok(None)
+    }
 }
 
 /// An open file. Dropping it closes it and releases its lock; it syncs nothing.

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use wreckon::log::Reader;
+use wreckon::log::{Follower, Reader};
 use wreckon::pager::{Page, Snapshot, Snapshots, Transaction};
 use wreckon::vfs::{Cursor, Fs};
 use wreckon::{BatchLog, Error, Log, Lsn, Pager, WriteBatch};
@@ -12,7 +12,7 @@ use crate::support::{Dir, ONE_FILE};
 const fn may_cross_threads<T: Send + Sync>() {}
 
 const _: () = may_cross_threads::<(Log, Reader<'_>, BatchLog, WriteBatch, Error, Fs, Cursor)>();
-const _: () = may_cross_threads::<(Pager, Transaction<'_>, Snapshot, Snapshots, Page)>();
+const _: () = may_cross_threads::<(Pager, Transaction<'_>, Snapshot, Snapshots, Page, Follower)>();
 
 #[test]
 fn an_error_keeps_its_meaning_as_an_io_error() {

@@ -3,14 +3,21 @@
 use std::path::{Path, PathBuf};
 
 use wreckon::vfs::Fs;
-use wreckon::{BatchLog, LogOptions, PageNo, PagerOptions, WriteBatch, examine};
+use wreckon::{BatchLog, LogOptions, PageNo, PagerOptions, SyncLevel, WriteBatch, examine};
 
 use crate::support::{
     Dir, ONE_FILE, SEGMENTS, SMALL_PAGES, commit_fills, files_under, fills, records,
 };
 
-const LOGS: [(&str, LogOptions); 3] =
-    [("log-file", ONE_FILE), ("log-segments", SEGMENTS), ("log-padded", ONE_FILE.pad_to(512))];
+/// The fixtures with `linked` in their names have the links, watermarks and intents that release
+/// 0.1.0 did not write.
+const LOGS: [(&str, LogOptions); 4] = [
+    ("log-file", ONE_FILE),
+    ("log-segments", SEGMENTS),
+    ("log-padded", ONE_FILE.pad_to(512)),
+    ("log-linked", SEGMENTS.segment_size(200)),
+];
+const DATABASES: [&str; 2] = ["database", "database-linked"];
 const RECORDS: [&[u8]; 3] = [b"", &[b'x'; 200], b"last"];
 /// Pages that end in zeros. The commit of the first is padded to the end of its block.
 const SHORT_PAGES: [&[u8]; 2] = [&[b'x'; 4000], b"\0short"];
@@ -60,9 +67,29 @@ fn version_1_batch_logs_open() {
 
 #[test]
 fn version_1_databases_open() {
-    each_state("database", |dir| {
-        assert_eq!(fills(&dir.pager(SMALL_PAGES).unwrap()).unwrap(), [1, 4, 0, 5]);
-    });
+    for name in DATABASES {
+        each_state(name, |dir| {
+            assert_eq!(fills(&dir.pager(SMALL_PAGES).unwrap()).unwrap(), [1, 4, 0, 5]);
+        });
+    }
+}
+
+#[test]
+fn stores_that_the_first_release_left_when_it_was_killed_open_at_any_level() {
+    let killed = |name: String| Dir::holding(&files_under(&fixture(&name, "killed")));
+    for level in [SyncLevel::Off, SyncLevel::Normal, SyncLevel::Full, SyncLevel::Extra] {
+        for name in ["off", "normal", "extra", "padded-patching"] {
+            let dir = killed(format!("log-{name}"));
+            assert_eq!(
+                records(&dir.log(ONE_FILE.sync(level).lazy(true)).unwrap()).unwrap(),
+                RECORDS
+            );
+        }
+        for name in ["off", "normal", "extra", "checkpointing"] {
+            let dir = killed(format!("database-{name}"));
+            assert_eq!(fills(&dir.pager(SMALL_PAGES.sync(level)).unwrap()).unwrap(), [1, 4, 0, 5]);
+        }
+    }
 }
 
 #[test]
@@ -133,10 +160,14 @@ fn write_missing_fixtures() {
         commit_fills(&mut pager, &[1, 4, 0, 5]);
         if crashed {
             commit_fills(&mut pager, &[TORN[0]]);
-            save(&dir, "database", state);
+            for name in DATABASES {
+                save(&dir, name, state);
+            }
         }
         pager.close().unwrap();
-        save(&dir, "database", state);
+        for name in DATABASES {
+            save(&dir, name, state);
+        }
 
         let dir = Dir::new();
         let mut pager = dir.pager(PagerOptions::new().zero_ahead(0)).unwrap();

@@ -1,10 +1,14 @@
 //! Appending, reading and truncating.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
+use std::time::Duration;
 
 use wreckon::vfs::Fs;
 use wreckon::{Error, Log, LogOptions, Lsn, SyncLevel};
 
+use crate::disk::{Conditions, Disk};
 use crate::support::{Dir, HEADER, ONE_FILE, SEGMENTS, records};
 
 const LAYOUTS: [LogOptions; 5] = [
@@ -67,7 +71,7 @@ fn reading_starts_only_at_a_boundary() {
 fn a_cut_suffix_stays_dead_behind_an_identical_record() {
     for options in LAYOUTS {
         let dir = Dir::new();
-        let mut log = dir.log(options).unwrap();
+        let log = dir.log(options).unwrap();
         let lsns = commit_sample(&log);
         log.truncate_after(lsns[1]).unwrap();
         log.append_and_commit(&sample()[2]).unwrap();
@@ -221,4 +225,36 @@ fn a_commit_that_nearly_fills_a_block_leaves_the_rest_of_it_unused() {
     let lsns = written.each_ref().map(|record| log.append_and_commit(record).unwrap().0);
     assert_eq!(lsns, [0, 4096, 4096 + 24 + 2000]);
     assert_eq!(records(&dir.killed().log(ONE_FILE).unwrap()).unwrap(), written);
+}
+
+#[test]
+fn a_truncation_or_a_sync_waits_for_few_of_the_commits_that_keep_coming() {
+    for level in [SyncLevel::Normal, SyncLevel::Full] {
+        let write_delay = Duration::from_micros(300);
+        let (dir, disk) =
+            (Dir::new(), Disk(Arc::new(Conditions { write_delay, ..Default::default() })));
+        let log = Log::open(&disk.fs(), dir.store(), ONE_FILE.zero_ahead(0).sync(level)).unwrap();
+        let (stop, writes) = (AtomicBool::new(false), || disk.0.writes.load(Ordering::Relaxed));
+        let mut waits: Vec<_> = thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| {
+                    while !stop.load(Ordering::Relaxed) {
+                        log.append_and_commit(b"x").unwrap();
+                    }
+                });
+            }
+            let waits = (0..40).map(|turn| {
+                let before = writes();
+                let result =
+                    if turn % 2 == 0 { log.sync() } else { log.truncate_before(log.end()) };
+                (result.is_ok(), writes() - before)
+            });
+            let waits = waits.collect();
+            stop.store(true, Ordering::Relaxed);
+            waits
+        });
+        // A busy machine can hold up any thread, so the few longest waits are left out.
+        waits.sort_unstable();
+        assert!(waits[0].0 && waits[34].1 <= 12, "{waits:?}");
+    }
 }

@@ -185,3 +185,62 @@ fn readers_in_other_threads_see_whole_commits() {
         done.store(true, Ordering::Relaxed);
     });
 }
+
+#[test]
+fn snapshots_that_always_overlap_do_not_keep_the_wal_from_being_emptied() {
+    let dir = Dir::new();
+    let options = SMALL_PAGES.cache_size(8 * 512).checkpoint_after(40 * 512).sync(SyncLevel::Off);
+    let mut pager = dir.pager(options).unwrap();
+    let mut snapshots = std::collections::VecDeque::new();
+    for fill in 1..200 {
+        commit_fills(&mut pager, &[fill; 10]);
+        snapshots.push_back((fill, pager.snapshot()));
+        if snapshots.len() > 3 {
+            let (fill, snapshot) = snapshots.pop_front().unwrap();
+            assert_eq!(snapshot_fills(&snapshot), [fill; 10]);
+        }
+    }
+    let files = dir.files();
+    assert!(files.len() == 2 && files.values().all(|bytes| bytes.len() < 64 << 10));
+    assert!(pager.stats().pages_pinned_on_disk > 0);
+}
+
+#[test]
+fn no_transaction_copies_more_than_a_small_part_of_a_checkpoint() {
+    let dir = Dir::new();
+    let mut pager =
+        dir.pager(SMALL_PAGES.checkpoint_after(1000 * 512).sync(SyncLevel::Off)).unwrap();
+    let mut state = vec![1; 3000];
+    commit_fills(&mut pager, &state);
+    pager.checkpoint().unwrap();
+    for page in (0..2500).map(|step| step * 7 % 3000) {
+        let (before, _snapshot) = (pager.stats().pages_checkpointed, pager.snapshot());
+        let mut transaction = pager.begin().unwrap();
+        transaction.write(PageNo(page), &[2; 508]).and_then(|()| transaction.commit()).unwrap();
+        state[page as usize] = 2;
+        assert!(pager.stats().pages_checkpointed - before <= 40);
+    }
+    assert!(pager.stats().checkpoints >= 3);
+    assert_eq!(fills(&dir.killed().pager(SMALL_PAGES).unwrap()).unwrap(), state);
+}
+
+#[test]
+fn a_rollback_to_a_savepoint_undoes_spilled_writes_and_shrinks() {
+    for cache_size in [0, 1 << 20] {
+        let dir = Dir::new();
+        let mut pager = dir.pager(SMALL_PAGES.cache_size(cache_size)).unwrap();
+        commit_fills(&mut pager, &[1, 2, 3]);
+        let mut transaction = pager.begin().unwrap();
+        (0..2).try_for_each(|page| transaction.write(PageNo(page), &[4; 508])).unwrap();
+        let mut outer = transaction.savepoint();
+        outer.push(&[5; 508]).unwrap();
+        let mut inner = outer.savepoint();
+        inner.resize(0).unwrap();
+        (0..6).try_for_each(|_| inner.push(&[9; 508]).map(drop)).unwrap();
+        inner.rollback();
+        outer.release();
+        transaction.commit().unwrap();
+        assert_eq!(fills(&pager).unwrap(), [4, 4, 3, 5]);
+        assert_eq!(fills(&dir.killed().pager(SMALL_PAGES).unwrap()).unwrap(), [4, 4, 3, 5]);
+    }
+}

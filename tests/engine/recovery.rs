@@ -82,7 +82,7 @@ fn zeros_after_the_last_record_are_the_end() {
 #[test]
 fn at_extra_a_flaw_in_the_last_commit_is_damage() {
     let dir = killed_after_three(ONE_FILE.sync(SyncLevel::Extra));
-    dir.flip("store", RECORDS_AT + 2 * (SPAN + HEADER) + 30);
+    dir.flip("store", RECORDS_AT + 2 * SPAN + 30);
     assert_eq!(damage_in(&dir).1, Damage::RecordPayload);
 }
 

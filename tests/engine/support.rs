@@ -6,7 +6,12 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 use wreckon::vfs::Fs;
-use wreckon::{BatchLog, Log, LogOptions, PageNo, Pager, PagerOptions, Result, WriteBatch};
+use wreckon::{
+    BatchLog, Change, Error, Log, LogOptions, PageNo, Pager, PagerOptions, Result, SyncLevel,
+    WriteBatch,
+};
+
+use crate::disk::Disk;
 
 /// Where the first record of a one-file log is, and how long a record's header is.
 pub(crate) const RECORDS_AT: u64 = 12288;
@@ -122,4 +127,127 @@ pub(crate) fn commit_fills(pager: &mut Pager, fills: &[u8]) {
         transaction.write(PageNo(page), &vec![*fill; capacity]).unwrap();
     }
     transaction.commit().unwrap();
+}
+
+/// `len` bytes that say which record or page they are. None of them is zero.
+pub(crate) fn numbered(number: usize, len: usize) -> Vec<u8> {
+    format!("[{number}]").bytes().cycle().take(len).collect()
+}
+
+pub(crate) fn many(count: usize, len: usize) -> Vec<Vec<u8>> {
+    (0..count).map(|number| numbered(number, len)).collect()
+}
+
+/// The three kinds of store behind one interface: a list of items that only grows.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Store {
+    Log(LogOptions),
+    Batch(LogOptions),
+    Pager(PagerOptions),
+}
+
+pub(crate) enum Open {
+    Log(Log),
+    Batch(BatchLog),
+    Pager(Box<Pager>),
+}
+
+impl Store {
+    /// One of each kind and layout, with pages of 512 bytes and segments of 8 KiB.
+    pub(crate) fn each(level: SyncLevel) -> [Self; 5] {
+        let (file, pages) = (LogOptions::new().sync(level), SMALL_PAGES.sync(level));
+        let (file, segments) = (file.zero_ahead(0), file.segment_size(8192));
+        [
+            Self::Log(file),
+            Self::Log(segments),
+            Self::Batch(file),
+            Self::Batch(segments),
+            Self::Pager(pages),
+        ]
+    }
+
+    /// Opens the store, and reads all that it holds.
+    pub(crate) fn open(self, fs: &Fs, path: &Path) -> Result<(Open, Vec<Vec<u8>>)> {
+        let mut items = Vec::new();
+        let open = match self {
+            Self::Log(options) => {
+                let log = Log::open(fs, path, options)?;
+                items = records(&log)?;
+                Open::Log(log)
+            }
+            Self::Batch(options) => Open::Batch(BatchLog::open(fs, path, options, |_, batch| {
+                let Some(Change::Put { value, .. }) = batch.changes().next() else {
+                    panic!("no put")
+                };
+                items.push(value.to_vec());
+                Result::<()>::Ok(())
+            })?),
+            Self::Pager(options) => {
+                let pager = Pager::open(fs, path, options)?;
+                for page in (0..pager.page_count()).map(PageNo) {
+                    items.push(
+                        pager.read(page)?.iter().copied().take_while(|it| *it != 0).collect(),
+                    );
+                }
+                Open::Pager(Box::new(pager))
+            }
+        };
+        Ok((open, items))
+    }
+
+    /// Opens the store in `dir`, and commits each of `items`.
+    pub(crate) fn filled(self, dir: &Dir, items: &[Vec<u8>]) -> Open {
+        let (mut open, _) = self.open(&Disk::default().fs(), &dir.store()).unwrap();
+        items.iter().try_for_each(|item| open.commit(item)).unwrap();
+        open
+    }
+
+    pub(crate) fn items(self, dir: &Dir) -> Result<Vec<Vec<u8>>> {
+        Ok(self.open(&Disk::default().fs(), &dir.store())?.1)
+    }
+
+    /// Asserts that the store in `dir` holds `items`, or is refused as damaged and left as it was.
+    #[track_caller]
+    pub(crate) fn assert_whole_or_refused(self, dir: &Dir, items: &[Vec<u8>], what: &str) {
+        let before = dir.files();
+        match self.items(dir) {
+            Ok(found) => assert!(found == items, "{what}: {} items left in {self:?}", found.len()),
+            Err(Error::Corrupt { .. } | Error::WrongWal { .. }) => {
+                // A damaged page is found only after opening has recovered the WAL.
+                let opens = matches!(self, Self::Pager(options) if dir.pager(options).is_ok());
+                assert!(opens || dir.files() == before, "{what}: {self:?} was changed");
+            }
+            Err(error) => panic!("{what}: {error}"),
+        }
+    }
+}
+
+impl Open {
+    pub(crate) fn commit(&mut self, item: &[u8]) -> Result<()> {
+        match self {
+            Self::Log(log) => log.append_and_commit(item).map(drop),
+            Self::Batch(log) => log.commit(WriteBatch::new().put("", item)).map(drop),
+            Self::Pager(pager) => {
+                let mut transaction = pager.begin()?;
+                transaction.push(item)?;
+                transaction.commit()
+            }
+        }
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        match self {
+            Self::Log(log) => log.sync(),
+            Self::Batch(log) => log.sync(),
+            Self::Pager(pager) => pager.sync(),
+        }
+    }
+
+    pub(crate) fn close(self) -> Result<()> {
+        match self {
+            Self::Log(log) => log.close(),
+            Self::Batch(log) => log.close(),
+            Self::Pager(pager) => pager.close(),
+        }
+    }
 }

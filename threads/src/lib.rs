@@ -7,9 +7,11 @@
 pub mod batch;
 #[path = "../../src/codec.rs"]
 mod codec;
+#[path = "../../src/dir.rs"]
+mod dir;
 #[path = "../../src/error.rs"]
 mod error;
-#[path = "../../src/examine.rs"]
+#[path = "../../src/examine/mod.rs"]
 pub mod examine;
 #[path = "../../src/format.rs"]
 mod format;

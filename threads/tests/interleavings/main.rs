@@ -1,5 +1,8 @@
 //! Group commit and snapshots, with the interleaving and the faults drawn from one seed.
 
+mod log_users;
+mod logged_state;
+
 use std::sync::Arc;
 
 use wreckon_sim::threads::thread::{self, JoinHandle};
@@ -167,6 +170,8 @@ fn of_two_creators_each_has_the_database_to_itself_or_is_told_that_it_is_locked(
 }
 
 const PAGES: u32 = 3;
+/// The lowest threshold at which a checkpoint is prepared in steps.
+const STEPPED_THRESHOLD: u64 = 32 * 512;
 
 /// The version that all of a database's pages have; 0 if it has none.
 fn version(count: u32, read: impl Fn(PageNo) -> Result<u8>) -> Result<u8> {
@@ -179,15 +184,17 @@ fn version(count: u32, read: impl Fn(PageNo) -> Result<u8>) -> Result<u8> {
 }
 
 fn read_beside_the_writer(run: &Run<u8>) -> Result {
-    let options = run.dice(|dice| {
-        let options = PagerOptions::new().page_size(512).zero_ahead(0);
-        options.cache_size(dice.pick(&[1 << 16, 6000, 0])).checkpoint_after(dice.pick(&[
-            0,
-            3000,
-            1 << 20,
-        ]))
+    let threshold = run.dice(|dice| dice.pick(&[0, 3000, STEPPED_THRESHOLD, 1 << 20]));
+    let cache_size = run.dice(|dice| dice.pick(&[1 << 16, 6000, 0]));
+    let options = PagerOptions::new().page_size(512).zero_ahead(0);
+    let mut pager =
+        Pager::open(run.fs(), "db", options.cache_size(cache_size).checkpoint_after(threshold))?;
+    let commits = if threshold == STEPPED_THRESHOLD { 12 } else { 4 };
+    let (snapshots, backup_run) = (pager.snapshots(), run.clone());
+    let copier = thread::spawn(move || {
+        (0..40).for_each(|_| thread::yield_now());
+        Ok(snapshots.latest().backup(backup_run.fs(), "copy")?)
     });
-    let mut pager = Pager::open(run.fs(), "db", options)?;
     let readers = [(); 2].map(|()| {
         let (snapshots, pause) = (pager.snapshots(), run.dice(|dice| dice.pick(&[0, 20, 100])));
         thread::spawn(move || {
@@ -211,7 +218,7 @@ fn read_beside_the_writer(run: &Run<u8>) -> Result {
     });
     let run = run.clone();
     let writer = thread::spawn(move || {
-        for version in 1..=4 {
+        for version in 1..=commits {
             let mut transaction = pager.begin()?;
             transaction.resize(PAGES)?;
             (0..PAGES).try_for_each(|page| transaction.write(PageNo(page), &[version; 500]))?;
@@ -221,9 +228,12 @@ fn read_beside_the_writer(run: &Run<u8>) -> Result {
         if pager.stats().pages_pinned > 0 {
             reached("checkpoint under a snapshot");
         }
+        if pager.stats().pages_pinned_on_disk > 0 {
+            reached("old pages on disk");
+        }
         Ok(())
     });
-    join(readers.into_iter().chain([writer]).collect())
+    join(readers.into_iter().chain([writer, copier]).collect())
 }
 
 #[test]
@@ -234,10 +244,17 @@ fn snapshots_stay_whole_beside_commits_and_checkpoints() {
         let found = version(pager.page_count(), |page| Ok(pager.read(page)?[0]))?;
         let acked = after.acked().last().copied().unwrap_or(0);
         assert!((acked..=acked + 1).contains(&found), "version {found} after {acked}");
+        if after.fs().exists("copy")? {
+            let copy = Pager::open(after.fs(), "copy", PagerOptions::new().read_only(true))?;
+            assert!(version(copy.page_count(), |page| Ok(copy.read(page)?[0]))? <= found);
+        }
         Ok(())
     };
     let test = CrashTest::threaded(read_beside_the_writer, check).faults(FAULTS).images(2);
     let reached = test.clone().seeds(300).run().reached;
-    assert!(reached["checkpoint under a snapshot"] > 10, "{reached:?}");
+    assert!(
+        reached["checkpoint under a snapshot"] > 10 && reached["old pages on disk"] > 0,
+        "{reached:?}"
+    );
     test.assert();
 }

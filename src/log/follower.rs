@@ -1,0 +1,126 @@
+//! Following a log as it grows.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Log;
+use super::marker::is_later_salt;
+use super::position::Position;
+use super::queue::Queue;
+use super::record::Record;
+use super::state::State;
+use super::writer::Goal;
+use crate::error::{Error, Result};
+use crate::format::Lsn;
+
+/// Reads a log's records as they become durable, and waits for the next.
+///
+/// It never shows a record that a crash could take back. At [`SyncLevel::Normal`] it therefore
+/// sees a commit only after the next [`sync`](Log::sync). At [`SyncLevel::Off`] nothing is ever
+/// durable, and it shows what would survive the death of the process.
+///
+/// It does not borrow the log, so it can move to another thread, and it keeps no lock.
+///
+/// ```
+/// use std::time::Duration;
+/// use wreckon::{Error, Log, LogOptions, vfs::Fs};
+///
+/// # let dir = tempfile::tempdir()?;
+/// # let path = dir.path().join("events");
+/// let log = Log::open(&Fs::os(), &path, LogOptions::new())?;
+/// let mut follower = log.follow(log.end())?;
+/// let consumer = std::thread::spawn(move || {
+///     let record = follower.next_record(Duration::from_secs(60))?;
+///     Ok::<_, Error>(record.map(|record| record.data.to_vec()))
+/// });
+/// log.append_and_commit(b"hello")?;
+/// assert_eq!(consumer.join().unwrap()?.unwrap(), b"hello");
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// [`SyncLevel::Normal`]: super::SyncLevel::Normal
+/// [`SyncLevel::Off`]: super::SyncLevel::Off
+#[derive(Debug)]
+pub struct Follower {
+    queue: Arc<Queue>,
+    position: Position,
+    /// What a record must have reached before it is shown.
+    goal: Goal,
+}
+
+impl Log {
+    /// A follower that starts at `lsn`, which is a record or the [`end`](Self::end).
+    ///
+    /// # Errors
+    ///
+    /// As [`read_from`](Self::read_from).
+    pub fn follow(&self, lsn: Lsn) -> Result<Follower> {
+        let (mut position, _) = self.seek(lsn)?;
+        // What is not durable yet must be read again once it is.
+        position.cursor.forget();
+        let goal = if self.options.syncs() { Goal::Durable } else { Goal::Written };
+        Ok(Follower { queue: Arc::clone(&self.queue), position, goal })
+    }
+}
+
+impl Follower {
+    /// The next record, verified, or `None` if none has become durable within `timeout`.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::OutOfRange`] if a truncation has dropped the next record.
+    /// - [`Error::SuffixCut`] if one has cut off a record that was already given out.
+    /// - [`Error::Closed`] if the log is closed or dropped, once its last record has been given out.
+    /// - [`Error::Poisoned`] if the log has stopped.
+    /// - [`Error::Corrupt`] or [`Error::Io`] if the record cannot be read.
+    ///
+    /// The follower stays where it was.
+    pub fn next_record(&mut self, timeout: Duration) -> Result<Option<Record<'_>>> {
+        let header = loop {
+            let Some(salt) = self.wait_for_more(timeout)? else { return Ok(None) };
+            let before = (self.position.cursor.lsn, self.position.given_up_to);
+            let result = self.position.next_record(&self.queue);
+            // Once the log is closed, another opener may have changed its files.
+            let changed = match &result {
+                Ok(header) => header.is_some_and(|header| is_later_salt(header.salt, salt)),
+                Err(error) => error.is_corruption(),
+            };
+            if changed && self.queue.lock().closed {
+                self.position.cursor.seek(before.0, None);
+                self.position.given_up_to = before.1;
+                return Err(self.closed());
+            }
+            if let Some(header) = result? {
+                break header;
+            }
+        };
+        Ok(Some(self.position.cursor.record(header)))
+    }
+
+    /// Waits until there are bytes to read, and gives the log's salt at that moment.
+    fn wait_for_more(&mut self, timeout: Duration) -> Result<Option<u32>> {
+        let (goal, lsn, cuts) = (self.goal, self.position.cursor.lsn, self.position.cuts_seen);
+        let has_news = |state: &State| {
+            let changed = state.reached(goal) > lsn || state.cuts.count() != cuts;
+            state.failure.is_some() || state.closed || (changed && !state.end_is_moving)
+        };
+        let mut state = self.queue.lock();
+        if !timeout.is_zero() && !has_news(&state) {
+            state = self.queue.wait_until(state, timeout, has_news);
+        }
+        state.check()?;
+        if !has_news(&state) {
+            return Ok(None);
+        }
+        self.position.catch_up(&state)?;
+        self.position.cursor.limit = state.reached(goal);
+        if state.closed && self.position.cursor.lsn >= self.position.cursor.limit {
+            return Err(self.closed());
+        }
+        Ok(Some(state.marker.salt))
+    }
+
+    fn closed(&self) -> Error {
+        Error::Closed { path: self.position.cursor.source.space.path.clone() }
+    }
+}

@@ -1,0 +1,54 @@
+//! Whether a main file and a WAL belong together.
+//!
+//! The two files are one database only if the WAL begins where the main file's last checkpoint
+//! ended, and still holds all that a later, unfinished checkpoint may have copied. Any other pair
+//! would open as a mixture of commits. It comes from a backup that copied the files at different
+//! times, or from two copies of a database that have both been written to.
+
+use super::stamp::Stamps;
+use crate::error::{Damage, Error, Result};
+use crate::format::Lsn;
+use crate::log::open::LockedLog;
+
+/// Fails unless the WAL starts where the main file expects it to.
+pub(super) fn check_start(stamps: &Stamps, wal: &LockedLog) -> Result<()> {
+    let marker = &wal.pair.marker;
+    let start = Lsn(marker.start);
+    let fits_stamp = stamps.stamp.is_none_or(|stamp| {
+        let links_agree = stamp.link.zip(marker.start_link).is_none_or(|(ours, its)| ours == its);
+        // The last checkpoint either emptied this WAL, or was interrupted just before it could.
+        if stamp.to == start { links_agree } else { stamp.from == start }
+    });
+    if fits_stamp && stamps.intent.is_none_or(|intent| intent.from <= start) {
+        Ok(())
+    } else {
+        Err(Error::WrongWal { path: wal.space.path.clone() })
+    }
+}
+
+/// The point that a WAL which starts at `start` must reach, because the main file may hold pages
+/// from up to there, and the link that it must have there.
+pub(super) fn required_reach(stamps: &Stamps, start: Lsn) -> Option<(Lsn, Option<u32>)> {
+    let stamp = stamps.stamp.map(|stamp| (stamp.from, stamp.to, stamp.link));
+    let intent = stamps.intent.map(|intent| (intent.from, intent.to, Some(intent.link)));
+    let unfinished =
+        stamp.into_iter().chain(intent).filter(|&(from, to, _)| from == start && to > start);
+    unfinished.map(|(_, to, link)| (to, link)).max()
+}
+
+/// Fails unless a WAL that ends at `end`, and has `found` as its link at `required`, reaches there.
+pub(super) fn check_reach(
+    wal: &LockedLog,
+    end: Lsn,
+    (required, link): (Lsn, Option<u32>),
+    found: Option<u32>,
+) -> Result<()> {
+    match (link, found) {
+        (Some(link), Some(found)) if link != found => {
+            Err(Error::WrongWal { path: wal.space.path.clone() })
+        }
+        (Some(_), Some(_)) => Ok(()),
+        (None, _) if required <= end => Ok(()),
+        _ => Err(wal.source().corrupt(end.min(required).0, Damage::Mismatched)),
+    }
+}
