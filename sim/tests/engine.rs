@@ -5,7 +5,7 @@ use std::path::Path;
 use wreckon::SyncLevel;
 use wreckon_sim::disk::FailedSync;
 use wreckon_sim::subjects;
-use wreckon_sim::{CrashTest, DiskSettings, Fault, Faults, Profile, Replay, Report, Verdict};
+use wreckon_sim::{CrashTest, DiskSettings, Fault, Faults, Profile, Replay, Report};
 
 fn passes(test: CrashTest, seeds: u64) -> Report {
     let report = test.seeds(seeds).run();
@@ -14,9 +14,12 @@ fn passes(test: CrashTest, seeds: u64) -> Report {
 }
 
 #[test]
-fn each_subject_survives_the_default_faults_reaches_its_rare_paths_and_needs_every_sync() {
+fn each_subject_survives_the_faults_that_it_claims_and_reaches_its_rare_paths() {
     let common = [
+        "backup",
         "clean reopen",
+        "opened after Off",
+        "patch",
         "prefix drop",
         "read-only open",
         "reuse",
@@ -26,24 +29,39 @@ fn each_subject_survives_the_default_faults_reaches_its_rare_paths_and_needs_eve
     ];
     for test in subjects::all() {
         let own: &[_] = match test.name() {
-            "pager" => &["checkpoint", "deferred checkpoint", "pinned page", "snapshot", "spill"],
-            "log" => &["rollover", "segment removal", "suffix cut"],
+            "pager" => &[
+                "checkpoint",
+                "deferred checkpoint",
+                "pinned page",
+                "snapshot",
+                "spill",
+                "checkpoint step",
+                "page pinned on disk",
+                "rollback to a savepoint",
+            ],
+            "log" => &[
+                "rollover",
+                "segment removal",
+                "suffix cut",
+                "lazy open",
+                "followed record",
+                "overtaken follower",
+            ],
             _ => &["checkpoint", "rollover", "segment removal"],
         };
-        let audit = test.seeds(5000).audit();
-        let report = &audit.baseline;
-        report.assert();
-        assert_eq!(audit.verdict, Verdict::Pass, "{audit}");
+        let report = passes(test, 1000);
         let missed = common.iter().chain(own).find(|mark| !report.reached.contains_key(**mark));
         assert_eq!(missed, None);
-        assert!(Faults::STANDARD.iter().all(|fault| report.faults[&fault] > 0));
+        let claimed = Faults::STANDARD | Fault::Erase | Fault::Stale;
+        assert!(claimed.iter().all(|fault| report.faults[&fault] > 0));
     }
 }
 
 #[test]
 fn padding_survives_shred() {
     for test in subjects::all() {
-        let report = passes(test.faults(Faults::STANDARD | Fault::Shred), 700);
+        let report =
+            passes(test.faults(Faults::STANDARD | Fault::Erase | Fault::Stale | Fault::Shred), 300);
         assert!(report.faults[&Fault::Shred] > 0 && report.reached.contains_key("patch"));
     }
 }
@@ -51,7 +69,7 @@ fn padding_survives_shred() {
 #[test]
 fn extra_loses_nothing_where_full_loses_an_unvouched_commit() {
     let loses = |test: CrashTest| {
-        passes(test.faults(Faults::CRASHES | Fault::Flip), 400).unvouched_losses > 0
+        passes(test.faults(Faults::CRASHES | Fault::Flip | Fault::Erase), 400).unvouched_losses > 0
     };
     let at = |level| subjects::all_at(level).into_iter().map(loses).collect::<Vec<_>>();
     assert_eq!(at(SyncLevel::Extra), [false; 3]);

@@ -156,6 +156,18 @@ decision_kinds! {
     Flip "flip" Image true,
     /// Which bit of that file flips.
     Bit "bit" Image false,
+    /// Which file loses synced data, counting from 1 in order of path.
+    Erase "erase" Image true,
+    /// Whether it has a block zeroed, loses its end or is removed.
+    EraseKind "erase-kind" Image false,
+    /// Which of its blocks that hold data is hit, counting back from the last.
+    EraseBlock "erase-block" Image false,
+    /// How many bytes of that block remain, when the file loses its end.
+    EraseByte "erase-byte" Image false,
+    /// Which file is put back as it was at an earlier sync, counting from 1 in order of path.
+    Stale "stale" Image true,
+    /// Which of its earlier versions that is, counting back from the newest.
+    StaleAge "stale-age" Image false,
 }
 
 /// The values of a [`DecisionKind::Tear`] decision about a write. Replay files store them.

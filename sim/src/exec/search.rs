@@ -52,7 +52,14 @@ struct SystematicPhase {
 fn systematic_phases(plan: &TestPlan) -> Vec<SystematicPhase> {
     let plain = Faults::of(&[Fault::Kill, Fault::Drop]);
     let crashes = Faults::POWER | Fault::Kill;
-    let sets = [plain, crashes, Faults::ERRORS, Fault::Flip.into(), Faults::ERRORS | plain];
+    let sets = [
+        plain,
+        crashes,
+        Faults::ERRORS,
+        Fault::Flip.into(),
+        Faults::LOSSES,
+        Faults::ERRORS | plain,
+    ];
     let mut phases = Vec::new();
     for rounds in 1..=plan.rounds.min(SYSTEMATIC_ROUNDS_MAX) {
         for faults in sets.map(|set| set & plan.faults) {

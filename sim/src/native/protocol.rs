@@ -89,6 +89,7 @@ pub(super) enum Request<'a> {
     /// Time may pass now. Other threads may run, as they do at no other request.
     Pause,
     Struck,
+    Witnesses,
     /// The reply also has the length of the trace.
     CallsSince(usize),
     FailedCall,

@@ -60,6 +60,8 @@ pub(super) struct RecoveryRules {
     pub(super) stable: bool,
     /// Whether the last commit may be gone, because a flip in it looks like a torn write.
     pub(super) forgives_last_commit: bool,
+    /// The depth back to which `erase` or `stale` may have taken the store without a trace.
+    pub(super) lost_back_to: Option<u32>,
 }
 
 /// The operations that the latest durable acknowledgement added, as depths in the list.
@@ -76,6 +78,8 @@ pub(super) struct AllowedStates<M> {
     entries: List<StateAfterOp<M>>,
     /// The depth that was acknowledged as durable.
     durable: u32,
+    /// The depth that was acknowledged as sealed.
+    sealed: u32,
     /// The depth that survives a kill.
     written: u32,
     /// The depth that the latest recovery showed.
@@ -105,6 +109,7 @@ impl<M: Clone + Default + PartialEq + Debug> AllowedStates<M> {
         Self {
             entries: List::new().push_front(empty),
             durable: 0,
+            sealed: 0,
             written: 0,
             shown: 0,
             lost_pages: false,
@@ -205,7 +210,7 @@ impl<M: Clone + Default + PartialEq + Debug> AllowedStates<M> {
             }
         };
         if ack == Ack::Sealed {
-            self.last_commit.before = depth;
+            self.seal();
         }
         // The store has now stored a state of its own choosing, with or without the failures.
         if changed && !self.newest().on_disk_only.is_empty() {
@@ -214,6 +219,17 @@ impl<M: Clone + Default + PartialEq + Debug> AllowedStates<M> {
             self.entries.push_front_mut(entry);
         }
         changed
+    }
+
+    /// From now on, the loss of any operation so far must be reported.
+    pub(super) fn seal(&mut self) {
+        self.sealed = self.newest().depth;
+        self.last_commit.before = self.sealed;
+    }
+
+    /// The depths that were acknowledged as durable and as sealed.
+    pub(super) fn durable_and_sealed(&self) -> (u32, u32) {
+        (self.durable, self.sealed)
     }
 
     /// Ends the last commit here, and tells whether it changed anything. One that did not may
@@ -269,8 +285,11 @@ impl<M: Clone + Default + PartialEq + Debug> AllowedStates<M> {
         let floor = self.floor(rules.stable);
         let lowest =
             if rules.forgives_last_commit { floor.min(self.last_commit.before) } else { floor };
+        let lowest = lowest.min(rules.lost_back_to.unwrap_or(lowest));
+        // An older file may also bring back what a recovery has dropped since.
+        let may_revive = !rules.stable || rules.lost_back_to.is_some();
         let allowed = |entry: &&StateAfterOp<M>| {
-            entry.recovers_to(&found) || (!rules.stable && entry.dropped.contains(&found))
+            entry.recovers_to(&found) || (may_revive && entry.dropped.contains(&found))
         };
         let Some((depth, op)) = self.since(lowest).find(allowed).map(|it| (it.depth, it.op)) else {
             return Err(self.with_states(self.blame(&found, floor), floor, &found));
@@ -288,7 +307,7 @@ impl<M: Clone + Default + PartialEq + Debug> AllowedStates<M> {
             self.forget_written();
         }
         (self.durable, self.written) = (self.durable.min(depth), self.written.min(depth));
-        self.shown = depth;
+        (self.shown, self.sealed) = (depth, self.sealed.min(depth));
         if commit_kept {
             self.end_commit();
         } else {
@@ -351,7 +370,8 @@ fn state_after(op: u32) -> String {
 mod tests {
     use super::*;
 
-    const STRICT: RecoveryRules = RecoveryRules { stable: true, forgives_last_commit: false };
+    const STRICT: RecoveryRules =
+        RecoveryRules { stable: true, forgives_last_commit: false, lost_back_to: None };
 
     fn append(allowed: &mut AllowedStates<String>, letter: char, ack: Ack) {
         allowed.begin(|text| text.push(letter));

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use super::allowed_states::{AllowedStates, RecoveryRules};
 use super::excuses::{CallSummary, Excuses, Method};
 use super::invariant::{BrokenInvariant, Invariant, brief, debug};
+use super::lost_data::LossLimits;
 use super::process::{CLOSE_STEP, ProcessRole, ProcessRun, pause};
 use super::program::{Program, PromiseTimeline, Promises};
 use super::reached::{UNVOUCHED_LOSS, reached};
@@ -60,7 +61,12 @@ impl<S: Subject> Program for SubjectProgram<S> {
         let mut subject = self.0.clone();
         subject.vary(dice, faults);
         let (subject, allowed) = (Rc::new(subject), AllowedStates::new());
-        Rc::new(SubjectPromises { subject, allowed, committed_since_flip: false })
+        Rc::new(SubjectPromises {
+            subject,
+            allowed,
+            committed_since_flip: false,
+            loss_limits: LossLimits::default(),
+        })
     }
 }
 
@@ -71,6 +77,7 @@ struct SubjectPromises<S: Subject> {
     allowed: AllowedStates<S::Model>,
     /// Whether the last commit is newer than a history's flip, which then cannot explain its loss.
     committed_since_flip: bool,
+    loss_limits: LossLimits,
 }
 
 impl<S: Subject> Promises for SubjectPromises<S> {
@@ -85,6 +92,7 @@ impl<S: Subject> Promises for SubjectPromises<S> {
             timeline: Vec::new(),
             store: None,
             stored_a_change: false,
+            step: 0,
         };
         let result = driver.run();
         process.end_with(driver.store.take());
@@ -105,6 +113,8 @@ struct SubjectDriver<'a, S: Subject> {
     store: Option<S::Store>,
     /// Whether this process has had a change acknowledged.
     stored_a_change: bool,
+    /// The step that is under way.
+    step: u32,
 }
 
 /// How one of the subject's methods ended, if it broke no invariant.
@@ -137,6 +147,7 @@ impl<S: Subject> SubjectDriver<'_, S> {
         let steps = self.choose_length();
         let next = |&step: &u32| process.next_step(step);
         for step in std::iter::successors(next(&0), next).take_while(|&step| step <= steps) {
+            self.step = step;
             process.begin_step(step);
             let work = match self.choose_step(step) {
                 Step::Operation => Self::operate,
@@ -152,6 +163,7 @@ impl<S: Subject> SubjectDriver<'_, S> {
                 break;
             }
         }
+        self.step = CLOSE_STEP;
         process.begin_step(CLOSE_STEP);
         pause();
         let closes = process.ask(CLOSE_STEP, DecisionKind::Close, 2, |entropy| {
@@ -287,18 +299,29 @@ impl<S: Subject> SubjectDriver<'_, S> {
         self.succeeded(&Method::Open, &calls, None)?;
         let Some(found) = self.read(Invariant::Opens, "the first read")? else { return Ok(false) };
 
-        let SubjectPromises { subject, committed_since_flip, .. } = &self.promises;
+        let SubjectPromises { subject, allowed, committed_since_flip, loss_limits } =
+            &mut self.promises;
+        let sealed = subject.erase_may_take_unsealed().then(|| allowed.durable_and_sealed().1);
+        let witnesses =
+            process.earlier.intersects(Faults::LOSSES).then(|| process.witnesses()).flatten();
+        let lost_back_to = loss_limits.take_floor(process.earlier, witnesses.as_deref(), sealed);
         let flipped = (process.earlier | process.struck()).contains(Fault::Flip);
         let reports_cut = |store| subject.cut_unvouched_tail(store);
         let rules = RecoveryRules {
             stable: !subject.waives_stable(),
             forgives_last_commit: flipped
-                && !committed_since_flip
+                && !*committed_since_flip
                 && self.store.as_ref().is_some_and(reports_cut),
+            lost_back_to,
         };
         let text = if process.verbose { debug(&found, 200) } else { String::new() };
         if self.promises.allowed.recover(found, rules).map_err(|it| self.after_damage(it))? {
             reached(UNVOUCHED_LOSS);
+        }
+        let SubjectPromises { subject, allowed, loss_limits, .. } = &mut self.promises;
+        loss_limits.finish_step(process.round, 0, allowed.durable_and_sealed().0);
+        if subject.seals_on_open() {
+            allowed.seal();
         }
         self.note(EventKind::Shown, || text);
         Ok(true)
@@ -332,6 +355,8 @@ impl<S: Subject> SubjectDriver<'_, S> {
 
     /// Records what the store has promised about all operations so far.
     fn acknowledge(&mut self, ack: Ack, name: impl FnOnce() -> String) {
+        let (durable, _) = self.promises.allowed.durable_and_sealed();
+        self.promises.loss_limits.finish_step(self.process.round, self.step, durable);
         let changed = self.promises.allowed.ack(ack);
         self.stored_a_change |= changed;
         self.promises.committed_since_flip |=

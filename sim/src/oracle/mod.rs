@@ -24,6 +24,7 @@ pub(crate) mod closures;
 pub(crate) mod driver;
 pub(crate) mod excuses;
 pub(crate) mod invariant;
+mod lost_data;
 pub(crate) mod panics;
 pub(crate) mod process;
 pub(crate) mod program;

@@ -158,6 +158,14 @@ impl ProcessRun {
         }
     }
 
+    /// If a whole file has been put back or removed, when the other files had been synced.
+    pub(crate) fn witnesses(&self) -> Option<Vec<Position>> {
+        if let Some(supervisor) = supervisor() {
+            return supervisor.witnesses();
+        }
+        self.machine.lock().state.witnesses.as_deref().map(Vec::from)
+    }
+
     /// Whether stored data has been damaged in this history, as by a flipped bit.
     pub(crate) fn is_damaged(&self) -> bool {
         (self.earlier | self.struck()).intersects(Faults::DAMAGE)

@@ -144,7 +144,7 @@ pub trait Subject: Clone + Debug + Send + Sync + 'static {
 
     /// Whether `error` says that stored data is damaged. By default, whether it is or was caused by
     /// an [`io::Error`] of the kind [`InvalidData`](io::ErrorKind::InvalidData), or a
-    /// [`wreckon::Error::Corrupt`].
+    /// [`wreckon::Error::Corrupt`] or [`WrongWal`](wreckon::Error::WrongWal).
     fn is_corruption(&self, error: &Error) -> bool {
         is_corruption(error)
     }
@@ -159,13 +159,28 @@ pub trait Subject: Clone + Debug + Send + Sync + 'static {
         let _ = store;
         false
     }
+
+    /// Whether all that [`open`](Self::open) shows is then [`Ack::Sealed`].
+    fn seals_on_open(&self) -> bool {
+        false
+    }
+
+    /// Whether [`Fault::Erase`](crate::Fault::Erase) may take what is not yet [`Ack::Sealed`]
+    /// without a trace. That is so for any log that commits with one sync: if its end goes missing,
+    /// it looks just as it did earlier. The store is then forgiven that loss, and the report counts it.
+    fn erase_may_take_unsealed(&self) -> bool {
+        false
+    }
 }
 
 /// The default of [`Subject::is_corruption`].
-pub(super) fn is_corruption(error: &Error) -> bool {
+pub(crate) fn is_corruption(error: &Error) -> bool {
     error_chain(error).any(|error| {
         let is_invalid_data = |it: &io::Error| it.kind() == io::ErrorKind::InvalidData;
-        error.downcast_ref().is_some_and(wreckon::Error::is_corruption)
+        let is_ours = |it: &wreckon::Error| {
+            it.is_corruption() || matches!(it, wreckon::Error::WrongWal { .. })
+        };
+        error.downcast_ref().is_some_and(is_ours)
             || error.downcast_ref().is_some_and(is_invalid_data)
     })
 }

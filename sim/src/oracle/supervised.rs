@@ -8,12 +8,14 @@ use std::sync::OnceLock;
 
 use super::excuses::CallSummary;
 use super::subject::Error;
+use crate::choice::key::Position;
 use crate::disk::calls::trace::{CallSite, EventKind};
 use crate::disk::faults::kinds::Faults;
 
 /// Each method is the remote form of the one that has its name in `ProcessRun`.
 pub(crate) trait Supervisor: Sync {
     fn struck(&self) -> Faults;
+    fn witnesses(&self) -> Option<Vec<Position>>;
     fn failed_call(&self) -> Option<String>;
     fn trace_len(&self) -> usize;
     fn calls_since(&self, first: usize) -> CallSummary;

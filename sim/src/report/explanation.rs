@@ -275,6 +275,9 @@ impl<'a> CauseWriter<'a, '_> {
                     format!("A bit flipped in byte {offset} of {path}{source}."),
                 );
             }
+            if let Some(lost) = &crash.lost_data {
+                add(lost.fault(), None, format!("Before the next process started, {lost}."));
+            }
         }
         causes
     }
@@ -288,8 +291,13 @@ pub(crate) fn causes(processes: &[ProcessRecord<'_>]) -> Vec<Cause> {
 /// What surviving the hardest of `faults` takes, in general.
 fn remedy(faults: Faults) -> Option<&'static str> {
     use Fault::{Drop, Eio, Enospc, Flip, Fsync, Kill, Lie, Misdirect, Short, Shred, Tear};
-    const REMEDIES: [(&[Fault], &str); 6] = [
+    const REMEDIES: [(&[Fault], &str); 8] = [
         (&[Lie], "Nothing is durable on a disk whose syncs lie."),
+        (
+            &[Fault::Erase],
+            "Missing data passes every checksum. Record elsewhere how much there should be.",
+        ),
+        (&[Fault::Stale], "Each file must record which versions of the others it belongs with."),
         (
             &[Flip, Misdirect],
             "Damage takes a checksum to find, and must then be reported as an error.",

@@ -69,8 +69,8 @@ impl fmt::Display for Report {
             writeln!(f, "warning: {}", printable(warning))?;
         }
         if self.unvouched_losses > 0 {
-            let commits = count(self.unvouched_losses, "last commit");
-            writeln!(f, "forgiven: {commits} lost to a flip that looked like a torn write")?;
+            let times = count(self.unvouched_losses, "time");
+            writeln!(f, "forgiven: {times}, damage took commits and looked like a crash")?;
         }
         #[expect(
             clippy::cast_precision_loss,

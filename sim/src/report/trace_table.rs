@@ -234,7 +234,10 @@ fn ending(crash: &Crash) -> Vec<String> {
         let (bit, offset, path) = (flipped.bit, flipped.offset, flipped.path.display());
         format!("bit {bit} of byte {offset} of {path} FLIPS")
     });
-    std::iter::once(how.to_owned()).chain(flip).collect()
+    std::iter::once(how.to_owned())
+        .chain(flip)
+        .chain(crash.lost_data.iter().map(ToString::to_string))
+        .collect()
 }
 
 /// Lays out the processes of one history, and numbers their rows as it goes.

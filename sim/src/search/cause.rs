@@ -101,7 +101,9 @@ impl FailureCause {
                 }
             }
             for fault in (crash.faults().collect::<Faults>() - Faults::POWER - Fault::Kill).iter() {
-                let path = crash.flipped.as_ref().map(|it| folded_path(&it.path));
+                let flipped = crash.flipped.as_ref().map(|it| &it.path);
+                let damaged = flipped.or(crash.lost_data.as_ref().map(|it| &it.path));
+                let path = damaged.map(|path| folded_path(path));
                 let place = CallPlace { site: CallSite::None, path: path.unwrap_or_default() };
                 faults.insert(FaultPlace { fault: Some(fault), call: None, place });
                 class = BugClass::Mishandled;

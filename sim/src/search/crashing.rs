@@ -8,7 +8,7 @@ use super::history::{CrashedProcess, History, written};
 use super::kinds::{PointKind, crash_point_kinds, group_by_kind, order_by_kind};
 use super::points::CrashPoints;
 use super::rewind::DiskRewinder;
-use super::walk::{AimedRun, FinishedProcess, ProcessStart, WalkStop, Walker, remaining};
+use super::walk::{AimedRun, FinishedProcess, ProcessStart, WalkStop, Walker};
 use crate::choice::choices::Branch;
 use crate::choice::entropy::{Entropy, Odds};
 use crate::choice::key::{DecisionKind, Position};
@@ -322,7 +322,7 @@ impl Walker<'_> {
         let copying_cost = 1 + state.pending_changes();
         let before = self.options.verbose.then(|| state.clone());
         let written = || written(start.past.as_deref(), events);
-        let faults = remaining(self.faults, struck);
+        let faults = self.faults.remaining_after(struck);
         let mut crash =
             Crash::apply(&mut state, ending, start.round, faults, &mut self.choices, written);
         crash.losses.extend(cut.map(|cut| cut.loss));

@@ -179,11 +179,6 @@ pub(super) struct AimedRun {
     pub(super) carries: bool,
 }
 
-/// Leaves out `flip` once a history has had its one.
-pub(super) fn remaining(faults: Faults, struck: Faults) -> Faults {
-    faults - (struck & Fault::Flip)
-}
-
 impl Walker<'_> {
     fn begin(&mut self) -> Result<(), WalkStop> {
         self.faults = self.enable_faults();
@@ -199,8 +194,12 @@ impl Walker<'_> {
             None if self.options.full => plan.rounds - 1,
             None => u32::try_from(self.choices.entropy().below(plan.rounds.into())).unwrap_or(0),
         };
+        let mut state = plan.program.disk(plan.disk);
+        if faults.intersects(Faults::LOSSES) {
+            state.remember_syncs();
+        }
         self.visit(&ProcessStart {
-            state: plan.program.disk(plan.disk),
+            state,
             promises,
             past: None,
             round: 1,
@@ -290,7 +289,7 @@ impl Walker<'_> {
     /// and crashes each of those runs.
     fn run_and_crash(&mut self, start: &ProcessStart) -> Result<(), WalkStop> {
         let faults = match start.role {
-            ProcessRole::Workload { .. } => remaining(self.faults, start.earlier()),
+            ProcessRole::Workload { .. } => self.faults.remaining_after(start.earlier()),
             ProcessRole::Probe | ProcessRole::RecoveryOnly => Faults::NONE,
         };
         let was_full = start.past.as_ref().is_some_and(|past| past.full);

@@ -1,14 +1,16 @@
 //! The batch log under test.
 
 use wreckon::vfs::Fs;
-use wreckon::{BatchLog, Change, Lsn, SyncLevel, WriteBatch};
+use wreckon::{BatchLog, Change, LogOptions, Lsn, SyncLevel, WriteBatch};
 
-use super::settings;
-use super::settings::{Settings, draw_len, draw_tag, payload, tag_of};
+use super::checks::{self, expect_eq, open_and_compare, read_backup};
+use super::payload::{Payloads, draw_len, draw_tag, pattern, tag_of};
+use super::prelude;
+use super::settings::{Options, Settings, claimed_faults, longest_record};
 use crate::choice::dice::Dice;
 use crate::disk::faults::kinds::Faults;
 use crate::oracle::reached::reached;
-use crate::oracle::subject::{Ack, Result, Subject, WrongData};
+use crate::oracle::subject::{Ack, Error, Result, Subject, WrongData};
 
 const PATH: &str = "redo";
 
@@ -38,24 +40,29 @@ pub(super) enum Op {
     /// Checkpoints through the batch with this index, if there is one.
     Checkpoint(usize),
     Sync,
+    Backup,
 }
+
+type Batches = Vec<(Lsn, Vec<Edit>)>;
 
 #[derive(Debug)]
 pub(super) struct Store {
     log: BatchLog,
+    options: Options,
+    payloads: Payloads,
     /// What replay gave, and what has been done since. Only a recovery reads a batch log.
-    batches: Vec<(Lsn, Vec<Edit>)>,
+    batches: Batches,
 }
 
-fn encode(edits: &[Edit]) -> WriteBatch {
+fn encode(edits: &[Edit], payloads: &Payloads) -> Result<WriteBatch> {
     let mut batch = WriteBatch::new();
     for edit in edits {
         match *edit {
-            Edit::Put(key, len) => batch.put([key], payload(key, len)),
+            Edit::Put(key, len) => batch.put([key], payloads.make(key, len)?),
             Edit::Delete(key) => batch.delete([key]),
         };
     }
-    batch
+    Ok(batch)
 }
 
 fn decode(change: Change<'_>) -> Result<Edit> {
@@ -68,6 +75,16 @@ fn decode(change: Change<'_>) -> Result<Edit> {
     }
 }
 
+fn replay(fs: &Fs, path: &str, options: LogOptions) -> Result<(BatchLog, Batches)> {
+    let mut batches = Vec::new();
+    let log = BatchLog::open(fs, path, options, |lsn, batch| {
+        batches.push((lsn, batch.changes().map(decode).collect::<Result<_>>()?));
+        Ok::<_, Error>(())
+    })?;
+    expect_eq("the count of batches", &log.recovery().records, &(batches.len() as u64))?;
+    Ok((log, batches))
+}
+
 impl Subject for BatchSubject {
     type Store = Store;
     type Op = Op;
@@ -76,14 +93,15 @@ impl Subject for BatchSubject {
 
     fn generate(&self, dice: &mut Dice<'_>, model: &Self::Model) -> Op {
         let edit = |dice: &mut Dice<'_>| match (dice.one_in(4), draw_tag(dice)) {
-            (false, key) => Edit::Put(key, draw_len(dice) / 2),
+            (false, key) => Edit::Put(key, draw_len(dice, longest_record(self.segment_size) / 2)),
             (true, key) => Edit::Delete(key),
         };
-        match dice.weighted(&[14, 2, 1, 2]) {
+        match dice.weighted(&[28, 4, 2, 4, 1]) {
             0 => Op::Commit((0..dice.pick(&[1, 1, 2, 2, 4, 0])).map(|_| edit(dice)).collect()),
             1 => Op::Checkpoint(dice.size(0..model.len())),
             2 => Op::Checkpoint(model.len().saturating_sub(1)),
-            _ => Op::Sync,
+            3 => Op::Sync,
+            _ => Op::Backup,
         }
     }
 
@@ -91,44 +109,59 @@ impl Subject for BatchSubject {
         match op {
             Op::Commit(edits) => model.push(edits.clone()),
             Op::Checkpoint(index) if *index < model.len() => drop(model.drain(..=*index)),
-            Op::Checkpoint(_) | Op::Sync => {}
+            Op::Checkpoint(_) | Op::Sync | Op::Backup => {}
         }
     }
 
     fn open(&self, fs: &Fs) -> Result<Store> {
-        let (log, batches) = self.settings.open(fs, PATH, |read_only| {
-            let options = self.settings.log(self.segment_size).read_only(read_only);
-            let mut batches = Vec::new();
-            let log = BatchLog::open(fs, PATH, options, |lsn, batch| {
-                batch
-                    .changes()
-                    .map(decode)
-                    .collect::<Result<_>>()
-                    .map(|edits| batches.push((lsn, edits)))
+        let options = self.settings.pick(fs)?;
+        if self.settings.has_prelude {
+            prelude::run(fs, options, |options, writes| {
+                let (log, _) = replay(fs, PATH, options.log(self.segment_size))?;
+                if writes {
+                    log.commit(WriteBatch::new().put([1], pattern(1, 700)))?;
+                }
+                Ok(log.close()?)
             })?;
-            Ok((log, batches))
+        }
+        let (log, mut batches) = open_and_compare(&self.settings, fs, PATH, |read_only| {
+            replay(fs, PATH, options.log(self.segment_size).read_only(read_only))
         })?;
-        settings::mark_recovery(log.recovery(), &log.stats());
-        Ok(Store { log, batches })
+        if self.settings.has_prelude && log.recovery().start == Lsn(0) {
+            expect_eq("the count of the prelude's batches", &batches.len(), &1)?;
+            log.checkpoint(batches.remove(0).0)?;
+        }
+        checks::mark_recovery(log.recovery(), &log.stats());
+        Ok(Store { log, options, payloads: Payloads { fs: fs.clone(), path: PATH }, batches })
     }
 
     fn apply(&self, store: &mut Store, op: &Op) -> Result<Ack> {
-        let before = store.log.stats();
+        let (before, options) = (store.log.stats(), store.options);
         let ack = match op {
             Op::Commit(edits) => {
-                store.batches.push((store.log.commit(&encode(edits))?, edits.clone()));
-                self.settings.committed()
+                let batch = encode(edits, &store.payloads)?;
+                let lsn = store.log.commit(&batch)?;
+                store.batches.push((lsn, edits.clone()));
+                options.committed_record(self.segment_size, lsn, batch.encode().len())
             }
             Op::Checkpoint(index) => {
-                let Some((lsn, _)) = store.batches.get(*index) else { return Ok(Ack::Buffered) };
-                store.log.checkpoint(*lsn)?;
+                let Some(&(lsn, _)) = store.batches.get(*index) else { return Ok(Ack::Buffered) };
+                store.log.checkpoint(lsn)?;
                 store.batches.drain(..=*index);
                 reached("checkpoint");
-                self.settings.synced()
+                // A checkpoint that is behind the last one changes nothing.
+                store.log.checkpoint(lsn).map(|()| options.synced())?
             }
-            Op::Sync => store.log.sync().map(|()| self.settings.synced())?,
+            Op::Sync => store.log.sync().map(|()| options.synced())?,
+            Op::Backup => {
+                let copy = read_backup(
+                    |fs| store.log.backup(fs, "copy").map(drop),
+                    |fs| Ok(replay(fs, "copy", LogOptions::new().read_only(true))?.1),
+                )?;
+                expect_eq("a backup", &copy, &store.batches).map(|()| Ack::Buffered)?
+            }
         };
-        settings::mark_log(&before, &store.log.stats());
+        checks::mark_log(&before, &store.log.stats());
         Ok(ack)
     }
 
@@ -137,11 +170,11 @@ impl Subject for BatchSubject {
     }
 
     fn close(&self, store: Store) -> Result<Ack> {
-        Ok(store.log.close().map(|()| self.settings.closed())?)
+        Ok(store.log.close().map(|()| store.options.synced())?)
     }
 
     fn faults(&self) -> Faults {
-        Faults::STANDARD
+        claimed_faults()
     }
 
     fn vary(&mut self, dice: &mut Dice<'_>, faults: Faults) {
@@ -149,7 +182,19 @@ impl Subject for BatchSubject {
         self.segment_size = self.settings.draw_segment_size(dice);
     }
 
+    fn is_corruption(&self, error: &Error) -> bool {
+        checks::reports_damage(error)
+    }
+
     fn cut_unvouched_tail(&self, store: &Store) -> bool {
-        self.settings.excuses(store.log.recovery())
+        store.log.recovery().cut_tail()
+    }
+
+    fn seals_on_open(&self) -> bool {
+        self.settings.seals_on_open()
+    }
+
+    fn erase_may_take_unsealed(&self) -> bool {
+        true
     }
 }

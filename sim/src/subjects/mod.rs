@@ -9,8 +9,13 @@
 //! ```
 
 mod batch;
+mod checks;
 mod log;
+mod log_store;
 mod pager;
+mod pager_steps;
+mod payload;
+mod prelude;
 mod settings;
 
 #[cfg(feature = "redb")]

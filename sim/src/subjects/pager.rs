@@ -1,30 +1,47 @@
 //! The pager under test.
 
-use wreckon::pager::{Checkpoint, Page, PagerStats, Snapshot};
+use wreckon::pager::{Checkpoint, PagerStats, Snapshot};
 use wreckon::vfs::Fs;
-use wreckon::{PageNo, Pager, SyncLevel};
+use wreckon::{Pager, PagerOptions, SyncLevel};
 
-use super::settings;
-use super::settings::{SECTOR, Settings, draw_tag, payload, tag_of};
+use super::checks::{self, expect_eq, open_and_compare, read_backup};
+use super::pager_steps::{Step, StepRunner, Tags, draw_steps, read_tags};
+use super::payload::Payloads;
+use super::prelude;
+use super::settings::{Options, SECTOR, Settings, claimed_faults};
 use crate::choice::dice::Dice;
 use crate::disk::faults::kinds::Faults;
-use crate::oracle::subject::{Ack, Result, Subject, WrongData};
+use crate::oracle::reached::reached;
+use crate::oracle::subject::{Ack, Error, Result, Subject, WrongData};
 
 const PATH: &str = "db";
-const PAGES_MAX: u64 = 12;
+const WAL_PATH: &str = "db-wal";
 /// Each is read in full again and again, so more would make a long workload's cost quadratic.
 const SNAPSHOTS_MAX: usize = 8;
+/// The lowest threshold, in pages, at which checkpoints are prepared in steps.
+const STEPPED_THRESHOLD: u64 = 32;
 
-/// [`wreckon::Pager`]. Each seed draws its page size, cache, threshold, padding and sync level.
+/// [`wreckon::Pager`]. Each seed draws its page size, cache, threshold, padding and sync levels.
 #[derive(Clone, Debug, Default)]
 pub(super) struct PagerSubject {
     settings: Settings,
     page_size: usize,
+    pages_max: u32,
     cache_pages: usize,
     checkpoint_after: u64,
     checkpoint_on_close: bool,
-    /// Whether a snapshot is always open, so that checkpoints pin pages or are deferred.
-    watched: bool,
+    readers: Readers,
+}
+
+/// Which snapshots are taken besides those that operations ask for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Readers {
+    #[default]
+    None,
+    /// One is always open, so that checkpoints keep pages for it or are deferred.
+    Lasting,
+    /// Each lasts for two operations, so that there is never a moment without one.
+    Overlapping,
 }
 
 impl PagerSubject {
@@ -33,9 +50,6 @@ impl PagerSubject {
     }
 }
 
-/// The tag that each page's bytes follow from.
-type Tags = Vec<u8>;
-
 #[derive(Debug)]
 pub(super) enum Op {
     Commit(Vec<Step>),
@@ -43,34 +57,17 @@ pub(super) enum Op {
     Checkpoint,
     Sync,
     TakeSnapshot,
-    /// Checks the snapshots, and lets the oldest go.
+    /// Checks the oldest snapshot, and lets it go.
     DropSnapshot,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Step {
-    /// Gives a page a tag, first growing the database if it is too short.
-    Write(u32, u8),
-    Resize(u32),
-    Read(u32),
-}
-
-impl Step {
-    fn predict(self, tags: &mut Tags) {
-        match self {
-            Self::Write(page, tag) => {
-                tags.resize(tags.len().max(page as usize + 1), 0);
-                tags[page as usize] = tag;
-            }
-            Self::Resize(count) => tags.resize(count as usize, 0),
-            Self::Read(_) => {}
-        }
-    }
+    /// Copies the oldest snapshot, or else the database.
+    Backup,
 }
 
 #[derive(Debug)]
 pub(super) struct Store {
     pager: Pager,
+    options: Options,
+    payloads: Payloads,
     /// What the database, and each snapshot, should hold.
     tags: Tags,
     snapshots: Vec<(Snapshot, Tags)>,
@@ -78,80 +75,65 @@ pub(super) struct Store {
     fresh: bool,
 }
 
+fn check_snapshots(snapshots: &[(Snapshot, Tags)]) -> Result {
+    snapshots.iter().try_for_each(|(snapshot, expected)| {
+        let found = read_tags(snapshot.page_count(), |page| snapshot.read(page))?;
+        expect_eq("a snapshot", &found, expected)
+    })
+}
+
 impl Store {
     fn transact(&mut self, steps: &[Step], commit: bool) -> Result {
-        let (capacity, mut tags) = (self.pager.page_capacity(), self.tags.clone());
-        let mut transaction = self.pager.begin()?;
-        for step in steps {
-            step.predict(&mut tags);
-            match *step {
-                Step::Write(page, tag) => {
-                    transaction.resize(transaction.page_count().max(page + 1))?;
-                    transaction.write(PageNo(page), &payload(tag, used(tag, capacity)))?;
-                }
-                Step::Resize(count) => transaction.resize(count)?,
-                Step::Read(page) => {
-                    let Some(expected) = tags.get(page as usize) else { continue };
-                    if page_tag(&transaction.read(PageNo(page))?)? != *expected {
-                        return Err(WrongData::new("a transaction read the wrong page").into());
-                    }
-                }
-            }
-        }
+        let runner = StepRunner { payloads: &self.payloads, capacity: self.pager.page_capacity() };
+        let (mut transaction, mut tags) = (self.pager.begin()?, self.tags.clone());
+        runner.run(&mut transaction, steps, &mut tags)?;
         if commit {
             transaction.commit()?;
             self.tags = tags;
+        } else {
+            transaction.rollback();
         }
         Ok(())
     }
 
-    fn check_snapshots(&self) -> Result {
-        for (snapshot, expected) in &self.snapshots {
-            let found = read_tags(snapshot.page_count(), |page| snapshot.read(page))?;
-            if found != *expected {
-                return Err(
-                    WrongData::new(format!("a snapshot of {expected:?} shows {found:?}")).into()
-                );
-            }
+    fn checkpoint(&mut self) -> Result<Ack> {
+        if self.pager.checkpoint()? == Checkpoint::Done {
+            return Ok(self.options.synced());
         }
-        Ok(())
+        if self.snapshots.is_empty() {
+            return Err(WrongData::new("a checkpoint was deferred with no snapshot open").into());
+        }
+        Ok(Ack::Buffered)
     }
-}
 
-/// How much of a page a tag fills. One in four leaves zeros at the end, which the WAL leaves out.
-fn used(tag: u8, capacity: usize) -> usize {
-    if tag % 4 == 3 { capacity * usize::from(tag) / 256 } else { capacity }
-}
-
-fn page_tag(page: &[u8]) -> Result<u8> {
-    let (data, rest) = page.split_at(used(page[0], page.len()));
-    if rest.iter().fold(0, |any, byte| any | byte) != 0 {
-        return Err(WrongData::new("a page does not end in the zeros that were written").into());
+    fn take_snapshot(&mut self) {
+        self.snapshots.push((self.pager.snapshots().latest(), self.tags.clone()));
     }
-    tag_of(data)
-}
 
-fn read_tags(count: u32, read: impl Fn(PageNo) -> wreckon::Result<Page>) -> Result<Tags> {
-    (0..count).map(|page| page_tag(&read(PageNo(page))?)).collect()
-}
+    fn drop_oldest_snapshot(&mut self) -> Result {
+        let oldest = ..self.snapshots.len().min(1);
+        check_snapshots(&self.snapshots.drain(oldest).collect::<Vec<_>>())
+    }
 
-fn draw_steps(dice: &mut Dice<'_>, pages: usize) -> Vec<Step> {
-    let page = |dice: &mut Dice<'_>| {
-        u32::try_from(dice.below(PAGES_MAX.min(pages as u64 + 3))).expect("below PAGES_MAX")
-    };
-    let most = if dice.one_in(4) { 9 } else { 3 };
-    (0..=dice.below(most))
-        .map(|_| match dice.weighted(&[8, 1, 1]) {
-            0 => Step::Write(page(dice), draw_tag(dice)),
-            1 => Step::Resize(page(dice)),
-            _ => Step::Read(page(dice)),
-        })
-        .collect()
+    fn back_up(&self) -> Result {
+        let oldest = self.snapshots.first();
+        let copy = read_backup(
+            |fs| {
+                oldest
+                    .map_or_else(|| self.pager.backup(fs, "copy"), |(it, _)| it.backup(fs, "copy"))
+            },
+            |fs| {
+                let copy = Pager::open(fs, "copy", PagerOptions::new().read_only(true))?;
+                read_tags(copy.page_count(), |page| copy.read(page))
+            },
+        )?;
+        expect_eq("a backup", &copy, oldest.map_or(&self.tags, |(_, tags)| tags))
+    }
 }
 
 fn mark(before: &PagerStats, after: &PagerStats) {
-    settings::mark_log(&before.wal, &after.wal);
-    settings::mark_growth(
+    checks::mark_log(&before.wal, &after.wal);
+    checks::mark_growth(
         before,
         after,
         &[
@@ -160,8 +142,14 @@ fn mark(before: &PagerStats, after: &PagerStats) {
             ("deferred checkpoint", |stats| stats.checkpoints_deferred),
             ("snapshot", |stats| stats.snapshots),
             ("pinned page", |stats| stats.pages_pinned),
+            ("page pinned on disk", |stats| stats.pages_pinned_on_disk),
         ],
     );
+    if after.pages_checkpointed > before.pages_checkpointed
+        && after.checkpoints == before.checkpoints
+    {
+        reached("checkpoint step");
+    }
 }
 
 impl Subject for PagerSubject {
@@ -170,14 +158,20 @@ impl Subject for PagerSubject {
     type Model = Tags;
 
     fn generate(&self, dice: &mut Dice<'_>, model: &Tags) -> Op {
-        match dice.weighted(&[14, 2, 3, 1, 2, 1]) {
-            0 => Op::Commit(draw_steps(dice, model.len())),
-            1 => Op::Rollback(draw_steps(dice, model.len())),
-            2 => Op::Checkpoint,
-            3 => Op::Sync,
-            4 => Op::TakeSnapshot,
-            _ => Op::DropSnapshot,
-        }
+        type Draw<'a> = &'a dyn Fn(&mut Dice<'_>) -> Op;
+        let steps = |dice: &mut Dice<'_>| draw_steps(dice, model.len(), self.pages_max, 0);
+        // A checkpoint on demand would seldom let the WAL grow as far as its steps.
+        let stepped = self.checkpoint_after == STEPPED_THRESHOLD * self.page_size as u64;
+        let weighted: [(u32, Draw<'_>); 7] = [
+            (28, &|dice| Op::Commit(steps(dice))),
+            (4, &|dice| Op::Rollback(steps(dice))),
+            (if stepped { 1 } else { 6 }, &|_| Op::Checkpoint),
+            (2, &|_| Op::Sync),
+            (4, &|_| Op::TakeSnapshot),
+            (3, &|_| Op::DropSnapshot),
+            (1, &|_| Op::Backup),
+        ];
+        weighted[dice.weighted(&weighted.map(|(weight, _)| weight))].1(dice)
     }
 
     fn predict(&self, model: &mut Tags, op: &Op) {
@@ -189,39 +183,54 @@ impl Subject for PagerSubject {
     }
 
     fn open(&self, fs: &Fs) -> Result<Store> {
-        let options = (self.settings.pager().page_size(self.page_size))
+        let options = self.settings.pick(fs)?;
+        if self.settings.has_prelude {
+            // A database is not all in its WAL even when it is empty, so nothing need be written.
+            prelude::run(fs, options, |options, _| {
+                Ok(Pager::open(fs, PATH, options.pager().page_size(self.page_size))?.close()?)
+            })?;
+        }
+        let pager_options = (options.pager().page_size(self.page_size))
             .cache_size(self.cache_pages * self.page_size)
             .checkpoint_after(self.checkpoint_after)
             .checkpoint_on_close(self.checkpoint_on_close);
-        let (pager, tags) = self.settings.open(fs, PATH, |read_only| {
-            let pager = Pager::open(fs, PATH, options.read_only(read_only))?;
+        let (pager, tags) = open_and_compare(&self.settings, fs, PATH, |read_only| {
+            let pager = Pager::open(fs, PATH, pager_options.read_only(read_only))?;
             let tags = read_tags(pager.page_count(), |page| pager.read(page))?;
             Ok((pager, tags))
         })?;
-        settings::mark_recovery(pager.recovery().wal, &pager.stats().wal);
-        Ok(Store { pager, tags, snapshots: Vec::new(), fresh: true })
+        expect_eq("the page size", &pager.page_size(), &self.page_size)?;
+        checks::mark_recovery(pager.recovery().wal, &pager.stats().wal);
+        let payloads = Payloads { fs: fs.clone(), path: WAL_PATH };
+        Ok(Store { pager, options, payloads, tags, snapshots: Vec::new(), fresh: true })
     }
 
     fn apply(&self, store: &mut Store, op: &Op) -> Result<Ack> {
         let before = store.pager.stats();
+        match self.readers {
+            Readers::Lasting if store.snapshots.is_empty() => store.take_snapshot(),
+            Readers::Overlapping => {
+                store.take_snapshot();
+                while store.snapshots.len() > 2 {
+                    store.drop_oldest_snapshot()?;
+                }
+            }
+            _ => {}
+        }
         let ack = match op {
-            Op::Commit(steps) => store.transact(steps, true).map(|()| self.settings.committed())?,
+            Op::Commit(steps) => store.transact(steps, true).map(|()| store.options.committed())?,
             Op::Rollback(steps) => store.transact(steps, false).map(|()| Ack::Buffered)?,
-            Op::Checkpoint => match store.pager.checkpoint()? {
-                Checkpoint::Done => self.settings.synced(),
-                _ => Ack::Buffered,
-            },
-            Op::Sync => store.pager.sync().map(|()| self.settings.synced())?,
-            Op::TakeSnapshot if store.snapshots.len() < SNAPSHOTS_MAX => Ack::Buffered,
-            Op::TakeSnapshot | Op::DropSnapshot => {
-                store.check_snapshots()?;
-                store.snapshots.drain(..store.snapshots.len().min(1));
+            Op::Checkpoint => store.checkpoint()?,
+            Op::Sync => store.pager.sync().map(|()| store.options.synced())?,
+            Op::TakeSnapshot if store.snapshots.len() < SNAPSHOTS_MAX => {
+                store.take_snapshot();
                 Ack::Buffered
             }
+            Op::TakeSnapshot | Op::DropSnapshot => {
+                store.drop_oldest_snapshot().map(|()| Ack::Buffered)?
+            }
+            Op::Backup => store.back_up().map(|()| Ack::Buffered)?,
         };
-        if matches!(op, Op::TakeSnapshot) || (self.watched && store.snapshots.is_empty()) {
-            store.snapshots.push((store.pager.snapshot(), store.tags.clone()));
-        }
         mark(&before, &store.pager.stats());
         Ok(ack)
     }
@@ -230,29 +239,45 @@ impl Subject for PagerSubject {
         if std::mem::take(&mut store.fresh) {
             return Ok(store.tags.clone());
         }
-        store.check_snapshots()?;
+        check_snapshots(&store.snapshots)?;
         read_tags(store.pager.page_count(), |page| store.pager.read(page))
     }
 
     fn close(&self, store: Store) -> Result<Ack> {
-        store.check_snapshots()?;
-        Ok(store.pager.close().map(|()| self.settings.closed())?)
+        store.pager.close()?;
+        check_snapshots(&store.snapshots).map(|()| store.options.synced())
     }
 
     fn faults(&self) -> Faults {
-        Faults::STANDARD
+        claimed_faults()
     }
 
     fn vary(&mut self, dice: &mut Dice<'_>, faults: Faults) {
         self.settings.vary(dice, faults);
         self.page_size = (SECTOR as usize) << [0, 1, 3, 4][dice.weighted(&[20, 8, 3, 1])];
         self.cache_pages = dice.pick(&[64, 12, 4, 4, 0]);
-        self.checkpoint_after = self.page_size as u64 * dice.pick(&[1000, 1000, 12, 4, 0]);
+        let threshold = dice.pick(&[1000, STEPPED_THRESHOLD, STEPPED_THRESHOLD, 12, 4, 0]);
+        self.checkpoint_after = self.page_size as u64 * threshold;
+        // Only with many pages is a step too short to copy them all.
+        self.pages_max = if threshold == STEPPED_THRESHOLD { dice.pick(&[12, 32]) } else { 12 };
         self.checkpoint_on_close = !dice.one_in(3);
-        self.watched = dice.one_in(4);
+        self.readers =
+            [Readers::None, Readers::Lasting, Readers::Overlapping][dice.weighted(&[4, 1, 1])];
+    }
+
+    fn is_corruption(&self, error: &Error) -> bool {
+        checks::reports_damage(error)
     }
 
     fn cut_unvouched_tail(&self, store: &Store) -> bool {
-        self.settings.excuses(store.pager.recovery().wal)
+        store.pager.recovery().wal.cut_tail()
+    }
+
+    fn seals_on_open(&self) -> bool {
+        self.settings.seals_on_open()
+    }
+
+    fn erase_may_take_unsealed(&self) -> bool {
+        true
     }
 }

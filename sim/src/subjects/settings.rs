@@ -1,30 +1,47 @@
-//! What the engine's subjects share: their settings, their payloads and their marks.
+//! The options that the engine's subjects open it with, and what each sync level promises.
 
-use wreckon::log::{LogStats, Recovery};
 use wreckon::vfs::Fs;
-use wreckon::{LogOptions, PagerOptions, SyncLevel, examine};
+use wreckon::{LogOptions, Lsn, PagerOptions, SyncLevel};
 
+use super::payload::LARGE_COMMIT;
 use crate::choice::dice::Dice;
 use crate::disk::faults::kinds::{Fault, Faults};
-use crate::oracle::reached::reached;
-use crate::oracle::subject::{Ack, Result, WrongData};
+use crate::oracle::subject::{Ack, Result};
 
 /// The simulated disk's default sector.
 pub(super) const SECTOR: u32 = 512;
+/// The bytes of a record before its payload.
+const RECORD_HEADER: u64 = 24;
+/// No record spans more segments than this, or a search would do little but open files.
+const SEGMENTS_PER_RECORD_MAX: u64 = 30;
 
-/// The settings that all three parts have. Sizes are tiny, so that a few operations reach the paths
-/// that production reaches in gigabytes.
+/// The faults that the engine claims to survive.
+pub(super) fn claimed_faults() -> Faults {
+    Faults::STANDARD | Faults::LOSSES
+}
+
+/// The options of one opening. Sizes are tiny, so that a few operations reach the paths that
+/// production reaches in gigabytes.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Settings {
-    /// Set by the user, and then not varied.
-    fixed_level: Option<SyncLevel>,
-    level: SyncLevel,
+pub(super) struct Options {
+    pub(super) level: SyncLevel,
     padded: bool,
     buffer: usize,
     zero_ahead: u64,
     spare: u64,
-    /// Whether a read-only opener and `verify` look at the files before each recovery.
-    peeks: bool,
+}
+
+/// What one seed draws for any of the three parts.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Settings {
+    /// Set by the user, and then not varied.
+    fixed_level: Option<SyncLevel>,
+    /// Each opening uses one of these.
+    options: Vec<Options>,
+    /// Whether `verify` and a read-only opener look at the files before each recovery.
+    pub(super) peeks: bool,
+    /// Whether the store is first made and written to at `Off`.
+    pub(super) has_prelude: bool,
 }
 
 impl Settings {
@@ -33,153 +50,99 @@ impl Settings {
     }
 
     pub(super) fn vary(&mut self, dice: &mut Dice<'_>, faults: Faults) {
-        use Fault::{Drop, Flip, Fsync, Shred, Tear};
         use SyncLevel::{Extra, Full, Normal, Off};
-        let off = u32::from(!faults.intersects([Drop, Tear, Shred, Fsync, Flip]));
-        let drawn = [Full, Normal, Extra, Off][dice.weighted(&[3, 2, 2, 2 * off])];
-        self.level = self.fixed_level.unwrap_or(drawn);
-        self.padded = faults.contains(Shred);
-        self.buffer = dice.pick(&[16_384, 2048, 300]);
-        self.zero_ahead = dice.pick(&[0, 1500, 6000]);
-        self.spare = dice.pick(&[0, 3000, 1 << 20]);
+        // `Off` promises nothing once the power or a sync has failed, and vouches for nothing.
+        let off = u32::from(!faults.intersects(Faults::POWER | Faults::DAMAGE | Fault::Fsync));
+        let count = dice.pick(&[1, 2]);
+        let mut draw = || {
+            let level = [Full, Normal, Extra, Off][dice.weighted(&[3, 2, 2, 2 * off])];
+            Options {
+                level: self.fixed_level.unwrap_or(level),
+                padded: dice.one_in(4) || faults.contains(Fault::Shred),
+                buffer: dice.pick(&[16_384, 2048, 300]),
+                zero_ahead: dice.pick(&[0, 1500, 6000]),
+                spare: dice.pick(&[0, 3000, 1 << 20]),
+            }
+        };
+        self.options = (0..count).map(|_| draw()).collect();
         // An opener that cannot write cannot keep a flip or an eviction from changing what it saw.
-        self.peeks = dice.one_in(8) && !faults.intersects([Fsync, Flip]);
+        self.peeks = dice.one_in(6) && !faults.intersects([Fault::Fsync, Fault::Flip]);
+        self.has_prelude = dice.one_in(12) && self.seals_on_open();
     }
 
     pub(super) fn draw_segment_size(&self, dice: &mut Dice<'_>) -> Option<u64> {
-        let smallest = if self.padded { SECTOR.into() } else { 200 };
+        let smallest = if self.options.iter().any(|it| it.padded) { SECTOR.into() } else { 200 };
         dice.pick(&[None, None, Some(16_384), Some(4096), Some(1536), Some(smallest)])
     }
 
-    pub(super) fn log(&self, segment_size: Option<u64>) -> LogOptions {
+    /// The options for the opening that is about to happen.
+    pub(super) fn pick(&self, fs: &Fs) -> Result<Options> {
+        let mut random = [0];
+        if self.options.len() > 1 {
+            fs.random(&mut random)?;
+        }
+        Ok(self.options[usize::from(random[0]) % self.options.len()])
+    }
+
+    /// Whether every opening vouches for what it shows.
+    pub(super) fn seals_on_open(&self) -> bool {
+        self.options.iter().all(|options| options.level != SyncLevel::Off)
+    }
+}
+
+/// The longest record to draw for a log with such segments.
+pub(super) fn longest_record(segment_size: Option<u64>) -> usize {
+    let longest = segment_size.map_or(u64::MAX, |size| size * SEGMENTS_PER_RECORD_MAX);
+    usize::try_from(longest).unwrap_or(usize::MAX)
+}
+
+impl Options {
+    pub(super) fn at(self, level: SyncLevel) -> Self {
+        Self { level, ..self }
+    }
+
+    pub(super) fn log(self, segment_size: Option<u64>) -> LogOptions {
         let options = LogOptions::new().sync(self.level).buffer_size(self.buffer);
         let options = options.zero_ahead(self.zero_ahead).spare(self.spare);
         let options = segment_size.map_or(options, |size| options.segment_size(size));
         if self.padded { options.pad_to(SECTOR) } else { options }
     }
 
-    pub(super) fn pager(&self) -> PagerOptions {
+    pub(super) fn pager(self) -> PagerOptions {
         let options = PagerOptions::new().sync(self.level).buffer_size(self.buffer);
         let options = options.zero_ahead(self.zero_ahead).spare(self.spare);
         if self.padded { options.pad_to(SECTOR) } else { options }
     }
 
+    // These follow docs/engine.md, and not what the engine did. So an engine that forgets to sync
+    // or to vouch is not forgiven for it.
+
     /// What a commit promises.
-    pub(super) fn committed(&self) -> Ack {
-        if self.level >= SyncLevel::Full { Ack::Durable } else { Ack::Written }
+    pub(super) fn committed(self) -> Ack {
+        match self.level {
+            SyncLevel::Full => Ack::Durable,
+            SyncLevel::Extra => Ack::Sealed,
+            _ => Ack::Written,
+        }
     }
 
-    /// What a sync, a truncation or a checkpoint promises.
-    pub(super) fn synced(&self) -> Ack {
-        if self.level == SyncLevel::Off { Ack::Written } else { Ack::Durable }
+    /// What the commit of a record of `len` bytes at `lsn` promises. That is more than another
+    /// commit does if the record starts a segment or is large.
+    pub(super) fn committed_record(self, segment_size: Option<u64>, lsn: Lsn, len: usize) -> Ack {
+        let end = lsn.0 + RECORD_HEADER + len as u64;
+        let starts_segment =
+            segment_size.is_some_and(|size| end.div_ceil(size) > lsn.0.div_ceil(size));
+        let is_large = len >= LARGE_COMMIT && self.level == SyncLevel::Full;
+        if starts_segment || is_large { self.synced() } else { self.committed() }
     }
 
-    /// What a close promises.
-    pub(super) fn closed(&self) -> Ack {
+    /// What a flush promises.
+    pub(super) fn flushed(self) -> Ack {
+        if self.level == SyncLevel::Extra { Ack::Sealed } else { Ack::Written }
+    }
+
+    /// What a sync, a truncation, a checkpoint or a close promises.
+    pub(super) fn synced(self) -> Ack {
         if self.level == SyncLevel::Off { Ack::Written } else { Ack::Sealed }
-    }
-
-    /// Whether the oracle may forgive the loss of the last commit group. At `Extra` it never may.
-    pub(super) fn excuses(&self, recovery: Recovery) -> bool {
-        self.level < SyncLevel::Extra && recovery.cut_tail()
-    }
-
-    /// Opens a store with `open`, which takes whether to be read-only and gives the contents too.
-    pub(super) fn open<S, M: PartialEq>(
-        &self,
-        fs: &Fs,
-        path: &str,
-        open: impl Fn(bool) -> Result<(S, M)>,
-    ) -> Result<(S, M)> {
-        let seen = if self.peeks { peek(fs, path, || Ok(open(true)?.1))? } else { None };
-        let (store, contents) = open(false)?;
-        if seen.is_some_and(|seen| seen != contents) {
-            return Err(WrongData::new("a read-only opener saw other contents").into());
-        }
-        Ok((store, contents))
-    }
-}
-
-fn peek<M>(fs: &Fs, path: &str, read: impl Fn() -> Result<M>) -> Result<Option<M>> {
-    match examine::verify(fs, path) {
-        Err(wreckon::Error::NotFound { .. } | wreckon::Error::IsDirectory { .. }) => Ok(None),
-        Err(error) => Err(error.into()),
-        Ok(report) if report.damage.is_empty() => {
-            reached("read-only open");
-            read().map(Some)
-        }
-        Ok(report) => Err(WrongData::new(format!("verify found {:?}", report.damage)).into()),
-    }
-}
-
-/// Bytes that follow from `tag`, which is the first of them. Those of 0 are zeros.
-pub(super) fn payload(tag: u8, len: usize) -> Vec<u8> {
-    (0..len).map(|at| byte(tag, at)).collect()
-}
-
-/// The tag of a [`payload`].
-pub(super) fn tag_of(bytes: &[u8]) -> Result<u8> {
-    let tag = bytes.first().copied().unwrap_or(0);
-    if bytes.iter().enumerate().fold(0, |diff, (at, found)| diff | (found ^ byte(tag, at))) != 0 {
-        return Err(WrongData::new(format!("{} bytes that were never written", bytes.len())).into());
-    }
-    Ok(tag)
-}
-
-#[inline]
-fn byte(tag: u8, at: usize) -> u8 {
-    tag.wrapping_mul((at ^ (at >> 8)).to_le_bytes()[0] | 1)
-}
-
-/// Now and then one of a few, so that a new record can equal a dead one.
-pub(super) fn draw_tag(dice: &mut Dice<'_>) -> u8 {
-    let bound = if dice.one_in(4) { 2 } else { 256 };
-    (dice.below(bound) + 1).to_le_bytes()[0]
-}
-
-/// Within a sector, across sectors, across pages, or empty.
-pub(super) fn draw_len(dice: &mut Dice<'_>) -> usize {
-    let range = [40..41, 1..200, 200..1200, 1200..6000, 0..1];
-    let class = dice.weighted(&[3, 4, 4, 2, 1]);
-    dice.size(range[class].clone())
-}
-
-/// Sets each mark whose counter has gone up.
-pub(super) fn mark_growth<T>(before: &T, after: &T, counters: &[(&'static str, Counter<T>)]) {
-    for (mark, counter) in counters {
-        if counter(after) > counter(before) {
-            reached(mark);
-        }
-    }
-}
-
-type Counter<T> = fn(&T) -> u64;
-
-pub(super) fn mark_log(before: &LogStats, after: &LogStats) {
-    mark_growth(
-        before,
-        after,
-        &[
-            ("rollover", |stats| stats.rollovers),
-            ("reuse", |stats| stats.reuses),
-            ("segment removal", |stats| stats.segments_removed),
-            ("prefix drop", |stats| stats.prefix_drops),
-            ("suffix cut", |stats| stats.suffix_cuts),
-            ("zeroing ahead", |stats| stats.bytes_zeroed),
-            ("patch", |stats| stats.patches),
-        ],
-    );
-}
-
-pub(super) fn mark_recovery(recovery: Recovery, stats: &LogStats) {
-    mark_log(&LogStats::default(), stats);
-    for (mark, happened) in [
-        ("torn tail", recovery.cut_tail()),
-        ("tail rewrite", recovery.bytes_unvouched > 0),
-        ("clean reopen", recovery.closed_cleanly && !recovery.created),
-    ] {
-        if happened {
-            reached(mark);
-        }
     }
 }

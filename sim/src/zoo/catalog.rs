@@ -1,10 +1,12 @@
 //! The list of specimens.
 
+use super::counted_log::CountedLog;
 use super::flat_log::FlatLog;
 #[cfg(feature = "threads")]
 use super::group_commit;
 use super::growing_file::GrowingFile;
 use super::page_store::PageStore;
+use super::paired_files::PairedFiles;
 use super::replaced_file::ReplacedFile;
 use super::segmented_log::SegmentedLog;
 use super::undo_journal::UndoJournal;
@@ -88,6 +90,10 @@ specimens! {
     #[cfg(feature = "threads")]
     StuckLeader "stuck-leader" [Fsync] group_commit::test,
         "Does not wake its followers when a group sync fails";
+    ZerosAsEnd "zeros-as-end" [Erase] CountedLog::test,
+        "Takes zeros or the end of the file for the end of the log, although it knows its length";
+    UnpairedFiles "unpaired-files" [Stale] PairedFiles::test,
+        "Does not check that its base and its journal are from the same time";
 }
 
 /// Every specimen. The two that have threads need the feature `threads`.

@@ -18,12 +18,14 @@
 // make the mistake in a protocol.
 
 mod catalog;
+mod counted_log;
 mod flat_log;
 mod frame;
 #[cfg(feature = "threads")]
 mod group_commit;
 mod growing_file;
 mod page_store;
+mod paired_files;
 #[cfg(test)]
 mod rare_paths;
 mod replaced_file;

@@ -28,6 +28,8 @@ pub(super) enum Bug {
     FragmentThenAppend,
     ReadErrorAsEnd,
     SharedSector,
+    ZerosAsEnd,
+    UnpairedFiles,
     #[cfg(feature = "threads")]
     GroupCommitRace,
     #[cfg(feature = "threads")]

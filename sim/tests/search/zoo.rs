@@ -10,7 +10,7 @@ use crate::fixtures::{source_line, specimen, violation};
 fn every_specimen_is_caught_and_shrunk_and_every_twin_passes() {
     let scores = Scores::measure(|test| test.seeds(1000).run());
     assert_eq!(scores.verdict, Verdict::Pass, "{scores}");
-    assert_eq!(scores.specimens.len(), if cfg!(feature = "threads") { 25 } else { 23 });
+    assert_eq!(scores.specimens.len(), if cfg!(feature = "threads") { 27 } else { 25 });
     let mut calls: Vec<_> = scores.specimens.iter().map(|it| it.shrunk_calls.unwrap()).collect();
     calls.sort_unstable();
     assert!(calls[calls.len() / 2] <= 15, "{scores}");

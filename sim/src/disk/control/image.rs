@@ -66,7 +66,8 @@ impl Image {
     /// One image that a crash now could leave, picked by `seed`.
     ///
     /// With `drop`, `tear` or `shred` among the `faults` the power fails; otherwise the process is
-    /// killed. With `flip`, a bit may flip as well.
+    /// killed. With `flip`, a bit may flip as well, and with `erase` a file may lose synced data.
+    /// `stale` needs the history that only a search keeps.
     #[must_use]
     pub fn crash(&self, faults: impl Into<Faults>, seed: impl Into<Seed>) -> Self {
         self.crashed(faults.into(), &mut Choices::seeded(seed.into()))

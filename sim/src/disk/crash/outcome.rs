@@ -3,6 +3,7 @@
 use std::hash::Hasher;
 
 use super::flip::{FlippedBit, WrittenRanges, maybe_flip};
+use super::lost_data::{LostData, maybe_lose_data};
 use super::power_loss::{Loss, LossEffect, lose_power};
 use crate::choice::choices::Choices;
 use crate::choice::key::Position;
@@ -24,6 +25,7 @@ pub(crate) struct Crash {
     pub(crate) ending: ProcessEnding,
     pub(crate) losses: Vec<Loss>,
     pub(crate) flipped: Option<FlippedBit>,
+    pub(crate) lost_data: Option<LostData>,
 }
 
 /// The numbers that stand for each [`LossEffect`] in a fingerprint. Replay files store
@@ -58,7 +60,11 @@ impl Crash {
         let flips = faults.contains(Fault::Flip);
         let flipped =
             flips.then(|| maybe_flip(state, Position::at(round, 0), choices, written)).flatten();
-        Self { ending, losses, flipped }
+        let may_lose_data = flipped.is_none() && faults.intersects(Faults::LOSSES);
+        let lost_data = may_lose_data
+            .then(|| maybe_lose_data(state, Position::at(round, 0), faults, choices))
+            .flatten();
+        Self { ending, losses, flipped, lost_data }
     }
 
     /// The losses, without the [`LossEffect::Zeros`] entries, which only describe the result of
@@ -100,6 +106,10 @@ impl Crash {
             word(flipped.offset * 8 + u64::from(flipped.bit));
             hasher.write(flipped.path.as_os_str().as_encoded_bytes());
         }
+        if let Some(lost) = &self.lost_data {
+            hasher.write(lost.shape().map(u64::to_le_bytes).as_flattened());
+            hasher.write(lost.path.as_os_str().as_encoded_bytes());
+        }
     }
 
     /// Each fault that was injected, as often as it was.
@@ -109,5 +119,6 @@ impl Crash {
             .into_iter()
             .chain(self.losses.iter().filter_map(|loss| loss.fault))
             .chain(self.flipped.iter().map(|_| Fault::Flip))
+            .chain(self.lost_data.iter().map(LostData::fault))
     }
 }

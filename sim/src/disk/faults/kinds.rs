@@ -23,7 +23,8 @@ pub enum Fault {
     Tear,
     /// A sync fails. Some pages never land but count as clean, and a retry succeeds.
     Fsync,
-    /// One bit flips, on the media or in a single read. At most once in a history.
+    /// One bit flips, on the media or in a single read. A history has at most one of this, `erase`
+    /// and `stale`.
     Flip,
     /// A call fails with `EIO`, once or until the process ends, perhaps after partial progress.
     Eio,
@@ -37,12 +38,19 @@ pub enum Fault {
     Misdirect,
     /// A sync reports success and persists nothing.
     Lie,
+    /// Synced data goes missing between two processes: a block reads as zeros, a file loses its
+    /// end, or one file of several is gone.
+    Erase,
+    /// Between two processes, one file of several is put back as it was at an earlier sync, as a
+    /// careless backup or restore does.
+    Stale,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Self; 11] = {
+    pub(crate) const ALL: [Self; 13] = {
         use Fault::{Drop, Eio, Enospc, Flip, Fsync, Kill, Lie, Misdirect, Short, Shred, Tear};
-        [Kill, Drop, Tear, Fsync, Flip, Eio, Enospc, Short, Shred, Misdirect, Lie]
+        use Fault::{Erase, Stale};
+        [Kill, Drop, Tear, Fsync, Flip, Eio, Enospc, Short, Shred, Misdirect, Lie, Erase, Stale]
     };
 
     /// The name used on the command line and in reports.
@@ -60,6 +68,8 @@ impl Fault {
             Self::Shred => "shred",
             Self::Misdirect => "misdirect",
             Self::Lie => "lie",
+            Self::Erase => "erase",
+            Self::Stale => "stale",
         }
     }
 }
@@ -100,7 +110,7 @@ impl Faults {
     /// `kill`, `drop` and `tear`: what any store that claims to be durable must survive.
     pub const CRASHES: Self = Self::of(&[Fault::Kill, Fault::Drop, Fault::Tear]);
     /// [`CRASHES`](Self::CRASHES), `fsync`, `flip`, `eio`, `enospc` and `short`: what a healthy
-    /// system may do too. Wreckon's own engine is searched under these.
+    /// system may do too. Wreckon's own engine is searched under these, `erase` and `stale`.
     pub const STANDARD: Self = {
         use Fault::{Eio, Enospc, Flip, Fsync, Short};
         Self(Self::CRASHES.0 | Self::of(&[Fsync, Flip, Eio, Enospc, Short]).0)
@@ -111,7 +121,17 @@ impl Faults {
     pub(crate) const ERRORS: Self =
         Self::of(&[Fault::Fsync, Fault::Eio, Fault::Enospc, Fault::Short]);
     /// The faults after which a store may say that it is corrupt.
-    pub(crate) const DAMAGE: Self = Self::of(&[Fault::Flip, Fault::Misdirect]);
+    pub(crate) const DAMAGE: Self =
+        Self::of(&[Fault::Flip, Fault::Misdirect, Fault::Erase, Fault::Stale]);
+    /// The faults that take synced data away between two processes.
+    pub(crate) const LOSSES: Self = Self::of(&[Fault::Erase, Fault::Stale]);
+
+    /// This set, without the faults that may no longer strike a history that `struck` have. A
+    /// history has at most one `flip`, `erase` or `stale` in all.
+    pub(crate) fn remaining_after(self, struck: Self) -> Self {
+        let once = Self::LOSSES | Fault::Flip;
+        if struck.intersects(once) { self - once } else { self }
+    }
 
     /// The set of `faults`.
     #[must_use]

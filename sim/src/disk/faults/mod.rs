@@ -1,7 +1,7 @@
 //! The kinds of fault, and the choice of which calls they strike.
 //!
 //! [`kinds`] names every fault. Some of them happen when a process ends (`kill`, `drop`, `tear` and
-//! `shred`, and `flip` on the media), and [`crash`](super::crash) carries those out. The others
+//! `shred`, and `flip`, `erase` and `stale` on the media), and [`crash`](super::crash) carries those out. The others
 //! strike one call while the process runs.
 //!
 //! Each call that can fail tells the [`FaultInjector`](injector::FaultInjector) which faults could

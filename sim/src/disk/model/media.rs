@@ -104,6 +104,11 @@ impl Media {
         slots.filter_map(|(number, page)| page.as_ref().map(|_| number))
     }
 
+    /// Whether both hold the same bytes.
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        self.len == other.len && self.digest() == other.digest()
+    }
+
     pub(crate) fn is_all_hole(&self) -> bool {
         self.leaves.is_empty()
     }

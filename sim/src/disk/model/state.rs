@@ -5,13 +5,14 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use rpds::RedBlackTreeMapSync;
+use rpds::{ListSync, RedBlackTreeMapSync};
 
 use super::attributes::Attributes;
 use super::file::{FileEdit, FileState};
 use super::media::Media;
 use super::names;
 use super::names::{DirEntry, Ino, NameChange};
+use super::past_syncs::PastSync;
 use crate::choice::key::Position;
 use crate::disk::geometry::Geometry;
 use crate::disk::settings::{DiskSettings, FailedSync};
@@ -135,13 +136,34 @@ pub(crate) struct DiskState {
     pub(crate) names: Vec<Arc<NameChange>>,
     /// The files whose cache differs from the media.
     pub(crate) unsettled: BTreeSet<Ino>,
+    /// Each sync that made something durable, newest first. Only `erase` and `stale` need these, so
+    /// they are kept only [on request](Self::remember_syncs).
+    pub(super) past_syncs: Option<ListSync<PastSync>>,
+    /// Once a whole file has been put back or removed, when the other files had been synced.
+    pub(crate) witnesses: Option<Arc<[Position]>>,
 }
 
 impl DiskState {
     pub(crate) fn new(settings: DiskSettings) -> Self {
         let mut nodes = RedBlackTreeMapSync::new_sync();
         nodes.insert_mut(Ino::ROOT, Node::new(&NodeKind::Dir));
-        Self { settings, nodes, next_ino: Ino(1), names: Vec::new(), unsettled: BTreeSet::new() }
+        Self {
+            settings,
+            nodes,
+            next_ino: Ino(1),
+            names: Vec::new(),
+            unsettled: BTreeSet::new(),
+            past_syncs: None,
+            witnesses: None,
+        }
+    }
+
+    /// Takes the name `path` away, as if it had never been made. No name may be pending.
+    pub(crate) fn remove_durably(&mut self, path: &Path) -> Option<()> {
+        let entry = self.resolve(path).ok()?.entry()?;
+        self.set_entry(NameView::Live, &entry, None);
+        self.set_entry(NameView::Durable, &entry, None);
+        Some(())
     }
 
     pub(crate) fn geometry(&self) -> Geometry {
@@ -249,10 +271,11 @@ impl DiskState {
                 }
             }
             DiskChange::Attributes(ino, attributes) => self.set_attributes(*ino, *attributes),
-            DiskChange::Sync(ino, began) => self.sync(*ino, *began),
+            DiskChange::Sync(ino, began) => self.sync_and_remember(*ino, *began),
             DiskChange::SyncPages(ino, pages, began) => {
                 self.change_file(*ino, |file| file.sync_pages(geometry, pages, *began));
                 self.sync_names(*ino, *began);
+                self.remember_sync(*ino, *began);
             }
             DiskChange::FailSync(ino, pages) => {
                 let behaviour = self.settings.failed_sync;
@@ -285,7 +308,7 @@ impl DiskState {
         };
     }
 
-    fn sync(&mut self, ino: Ino, began: Position) {
+    pub(super) fn sync(&mut self, ino: Ino, began: Position) {
         let geometry = self.geometry();
         if !self.node(ino).is_dir() {
             self.change_file(ino, |file| file.sync(geometry, began));

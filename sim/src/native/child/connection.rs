@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
-use crate::choice::key::DecisionKey;
+use crate::choice::key::{DecisionKey, Position};
 use crate::disk::calls::trace::{CallSite, EventKind};
 use crate::disk::faults::kinds::Faults;
 use crate::native::protocol::{Notice, Request};
@@ -106,6 +106,10 @@ pub(super) fn connect_oracle() {
 struct Connection;
 
 impl Supervisor for Connection {
+    fn witnesses(&self) -> Option<Vec<Position>> {
+        request(&Request::Witnesses)
+    }
+
     fn struck(&self) -> Faults {
         request(&Request::Struck)
     }

@@ -59,6 +59,7 @@ pub(super) fn answer_request(
             lockstep.offer_pause(&mut process.machine.lock());
             Ok(())
         }
+        Request::Witnesses => reply(thread, &process.witnesses()),
         Request::Struck => reply(thread, &process.struck()),
         Request::CallsSince(first) => {
             reply(thread, &(process.calls_since(first), process.trace_len()))
