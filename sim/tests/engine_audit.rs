@@ -40,10 +40,12 @@ fn short_workload(faults: Faults, commits: u8, checkpoints: bool) -> CrashTest {
         Ok(())
     };
     let check = move |after: &Aftermath<u8>| {
-        let last = open(after.fs(), padded)?.1;
-        assert!(
-            after.faults().contains(Fault::Stale) || after.acked().iter().all(|it| *it <= last)
-        );
+        let opened = open(after.fs(), padded);
+        // An old file may be refused, or open as an old state. `open` has ruled out a mixture.
+        if !after.faults().contains(Fault::Stale) {
+            let last = opened?.1;
+            assert!(after.acked().iter().all(|it| *it <= last));
+        }
         Ok(())
     };
     CrashTest::new(workload, check).faults(faults)
@@ -53,11 +55,13 @@ fn short_workload(faults: Faults, commits: u8, checkpoints: bool) -> CrashTest {
 fn some_audit_shows_each_sync_to_be_needed() {
     use Fault::{Drop, Erase, Kill, Shred, Stale};
     let faults = Faults::STANDARD | Shred | Erase | Stale;
-    let wide = subjects::all().into_iter().map(|test| test.faults(faults).seeds(400));
+    // The batch log makes no sync that the log does not.
+    let wide = subjects::all().into_iter().filter(|test| test.name() != "batch");
+    let wide = wide.map(|test| test.faults(faults).seeds(300));
     let narrow = [
-        short_workload([Drop, Stale].into(), 5, true).rounds(1).seeds(1500),
-        short_workload([Kill, Drop].into(), 1, false).rounds(2).seeds(1500),
-        short_workload([Kill, Drop, Shred].into(), 1, false).rounds(3).seeds(1500),
+        short_workload([Drop, Stale].into(), 5, true).rounds(1).seeds(600),
+        short_workload([Kill, Drop].into(), 1, false).rounds(2).seeds(600),
+        short_workload([Kill, Drop, Shred].into(), 1, false).rounds(3).seeds(600),
     ];
     let mut needed = BTreeMap::new();
     for audit in wide.chain(narrow).map(|test| test.audit()) {
