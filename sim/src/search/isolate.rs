@@ -104,10 +104,7 @@ impl VariantRunner<'_> {
         while size > 0 && !self.is_spent() {
             let mut dropped = false;
             for faults in FaultDecisions::all_in(&failure.script).chunks(size) {
-                let script = without(&failure.script, faults);
-                if let Some(fewer) =
-                    (script != failure.script).then(|| self.exact(&script)).flatten()
-                {
+                if let Some(fewer) = self.without_faults(&failure, faults) {
                     (failure, dropped) = (fewer, true);
                 }
             }
@@ -116,6 +113,18 @@ impl VariantRunner<'_> {
         }
         let zeros = failure.script.without(|key| key.kind == DecisionKind::Garbage);
         if zeros == failure.script { failure } else { self.exact(&zeros).unwrap_or(failure) }
+    }
+
+    /// `failure` without the sorted `faults`, if it has any of them and fails without them too.
+    fn without_faults(&mut self, failure: &Failure, faults: &[FaultDecisions]) -> Option<Failure> {
+        let script = Some(without(&failure.script, faults)).filter(|it| *it != failure.script)?;
+        self.exact(&script).or_else(|| {
+            let [FaultDecisions { position, layer: DecisionLayer::Call }] = *faults else {
+                return None;
+            };
+            let realigned = self.realign(&script, &failure.history, position.round)?;
+            self.exact(&Some(realigned).filter(|it| *it != script)?)
+        })
     }
 
     /// Moves each crash back for as long as every moment on the way fails too. It then stands at

@@ -34,6 +34,7 @@ pub(crate) mod lines;
 pub(crate) mod plan;
 mod points;
 pub(crate) mod pool;
+mod realign;
 pub(crate) mod replay;
 mod rewind;
 pub(crate) mod run;

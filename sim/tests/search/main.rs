@@ -2,11 +2,15 @@
 
 mod audit;
 mod cargo_test;
+mod coverage;
+mod excuses;
 mod exhaustive;
 mod fixtures;
 mod invariants;
+mod notebook;
 mod replay;
 mod reports;
+mod several_bugs;
 #[cfg(feature = "threads")]
 mod threads;
 mod wording;
