@@ -4,22 +4,7 @@ use std::time::Duration;
 
 /// A count above zero, such as `5000`, `100_000`, `100,000`, `20k`, `2m` or `1e6`.
 pub(crate) fn count(text: &str) -> Result<u64, String> {
-    let lower = text.trim().to_ascii_lowercase();
-    let (digits, zeros) = match lower.split_once('e') {
-        Some((digits, zeros)) => (digits, zeros.parse().ok()),
-        None => match (lower.strip_suffix('k'), lower.strip_suffix('m')) {
-            (Some(digits), _) => (digits, Some(3)),
-            (_, Some(digits)) => (digits, Some(6)),
-            _ => (lower.as_str(), Some(0)),
-        },
-    };
-    // A comma is a decimal point to many, so it counts only between groups of three.
-    let grouped = digits.split(',').skip(1).all(|group| group.len() == 3);
-    let number = digits.replace(['_', ','], "").parse::<u64>().ok().filter(|_| grouped);
-    let scaled = number
-        .zip(zeros)
-        .and_then(|(number, zeros)| number.checked_mul(10_u64.checked_pow(zeros)?));
-    scaled
+    wreckon_sim::parse_count(text)
         .filter(|&count| count > 0)
         .ok_or_else(|| "write a whole number above 0, such as 5000, 100_000 or 2m".to_owned())
 }
@@ -62,13 +47,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn counts_are_read_as_people_type_them() {
-        for text in ["100000", "100_000", "100,000", "100k", " 100K ", "1e5"] {
-            assert_eq!(count(text), Ok(100_000), "{text}");
-        }
-        for text in ["", "0", "-1", "1,5", "1.5", "many", "1e99", "99999999999999999999"] {
-            assert!(count(text).is_err(), "{text}");
-        }
+    fn a_count_is_above_zero() {
+        assert_eq!(count("20k"), Ok(20_000));
+        assert!(count("0").is_err());
     }
 
     #[test]

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::env;
 use std::panic::Location;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
 use crate::choice::seed::Seed;
+use crate::count::parse_count;
 use crate::crash_test::CrashTest;
 use crate::report::outcome::{Report, Verdict};
 use crate::report::text::{decode_text, file_name, read_head, shell_word};
@@ -18,13 +18,14 @@ use crate::search::run::SearchRun;
 /// Where failures are kept, in the package being tested.
 const FAILURES: &str = "wreckon-failures";
 
+/// The value of the variable `name`, unless it is unset or blank.
 #[track_caller]
-fn env_setting<T: FromStr>(name: &str) -> Option<T> {
-    let text = env::var_os(name)?.to_string_lossy().trim().replace('_', "");
-    let value = text.parse().ok();
+fn env_setting<T>(name: &str, parse: fn(&str) -> Option<T>, examples: &str) -> Option<T> {
+    let text = env::var_os(name)?.to_string_lossy().trim().to_owned();
+    let value = parse(&text.replace('_', ""));
     assert!(
         value.is_some() || text.is_empty(),
-        "{name}={text:?} is not valid: write a whole number, such as 100_000"
+        "{name}={text:?} is not valid: write a whole number, such as {examples}"
     );
     value
 }
@@ -79,8 +80,8 @@ impl TestContext {
         let asked = env::var_os("WRECKON_REPLAY").filter(|path| !path.is_empty());
         Self {
             function: std::thread::current().name().filter(|&name| name != "main").map(Into::into),
-            seed: env_setting("WRECKON_SEED"),
-            seeds: env_setting("WRECKON_SEEDS"),
+            seed: env_setting("WRECKON_SEED", |it| it.parse().ok(), "8191 or 0x1fff"),
+            seeds: env_setting("WRECKON_SEEDS", parse_count, "5000, 100_000 or 20k"),
             asked: asked.map(|path| locate(Path::new(&path))),
         }
     }
@@ -141,7 +142,7 @@ impl CrashTest {
     /// | Variable | Effect |
     /// |---|---|
     /// | `WRECKON_SEED` | Runs this seed alone or, with `WRECKON_SEEDS`, starts at it |
-    /// | `WRECKON_SEEDS` | Runs this many seeds |
+    /// | `WRECKON_SEEDS` | Runs this many seeds, such as `5000` or `20k` |
     /// | `WRECKON_REPLAY` | Runs this replay file alone, in the test that it was saved from |
     ///
     /// # Panics

@@ -1,8 +1,9 @@
 //! Deterministic crash testing for storage code.
 //!
-//! Write your storage code on [`vfs::Fs`], and a [`CrashTest`] runs it on a simulated disk that
-//! tears writes, drops what was not synced, fails `fsync` as Linux does and flips bits, all from a
-//! seed. A failure comes back shrunk, with the source line that needs a sync.
+//! A [`CrashTest`] runs your storage code on a simulated disk that tears writes, drops what was not
+//! synced, fails `fsync` as Linux does and flips bits, all from a seed. A failure comes back shrunk,
+//! with the source line that needs a sync. The code is either written on [`vfs::Fs`], or left as it
+//! is and run with `CrashTest::native`, which the feature `native` adds.
 //!
 //! | To | Use |
 //! |---|---|
@@ -15,6 +16,7 @@ mod adapters;
 mod cargo_test;
 mod choice;
 pub mod conformance;
+mod count;
 mod crash_test;
 pub mod disk;
 #[cfg(all(feature = "exec", target_os = "linux", target_arch = "x86_64"))]
@@ -34,6 +36,8 @@ pub mod zoo;
 
 pub use choice::dice::Dice;
 pub use choice::seed::{ParseSeedError, Seed};
+#[doc(hidden)]
+pub use count::parse_count;
 pub use crash_test::CrashTest;
 pub use disk::{DiskSettings, FailedSync, Fault, Faults, GeometryError, Profile, UnknownName};
 pub use oracle::closures::{Aftermath, Run};

@@ -72,6 +72,15 @@ fn a_variable_that_makes_no_sense_fails_the_test_and_is_named() {
 }
 
 #[test]
+fn a_count_of_seeds_is_written_as_on_the_command_line() {
+    let package = tempfile::tempdir().unwrap();
+    for count in ["2k", "2,000", "2e3"] {
+        let (_, text) = child(package.path(), &[("BROKEN", "1"), ("WRECKON_SEEDS", count)]);
+        assert!(text.contains("check: the check failed"), "{text}");
+    }
+}
+
+#[test]
 fn of_two_crash_tests_in_one_function_each_replays_only_its_own_failures() {
     let package = tempfile::tempdir().unwrap();
     let both = [("BROKEN", "1"), ("TWO", "1")];
