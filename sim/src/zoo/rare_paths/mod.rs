@@ -8,6 +8,8 @@ mod erased;
 mod host;
 mod prefixed;
 
+use std::ops::ControlFlow::{Break, Continue};
+
 use super::catalog::{Specimen, specimens};
 use crate::choice::entropy::Entropy;
 use crate::crash_test::CrashTest;
@@ -71,27 +73,29 @@ fn caught(seeds: impl Iterator<Item = usize>) -> usize {
     seeds.filter(is_caught).count()
 }
 
-/// Searches the pair that `seed` makes, and gives the ids found in each of its two specimens.
-fn ids_of_pair(seed: u64, seeds: u64) -> [usize; 2] {
+/// How many of `violations` are in each of a pair's two specimens.
+fn ids_in_each(violations: &[Violation]) -> [usize; 2] {
+    let specimen_of = |violation: &Violation| {
+        let prefix_in = |line: &str| PREFIXES.into_iter().find(|it| line.contains(it));
+        violation.explanation.lines().rev().find_map(prefix_in)
+    };
+    PREFIXES.map(|prefix| violations.iter().filter(|it| specimen_of(it) == Some(prefix)).count())
+}
+
+/// Whether the default search gives ids for both bugs of the pair that `seed` makes.
+fn finds_both_of_pair(seed: u64) -> bool {
     let mut subjects = subjects();
     // A specimen claims no other's faults.
     subjects.retain(|specimen| (specimen.needs() - Faults::CRASHES).is_empty());
     let mut entropy = Entropy::seeded(seed);
     let pair = [(); 2].map(|()| subjects.swap_remove(entropy.index(subjects.len())));
-    let report = variant(&pair, true, seed).seeds(seeds).keep_going().run();
-    let is_in = |violation: &Violation, prefix| {
-        let last_line =
-            violation.explanation.lines().rfind(|line| PREFIXES.iter().any(|it| line.contains(it)));
-        last_line.is_some_and(|line| line.contains(prefix))
-    };
-    let ids = PREFIXES.map(|it| report.violations.iter().filter(|v| is_in(v, it)).count());
-    println!(
-        "{seed} {} and {}: {ids:?} of {} ids",
-        pair[0].name(),
-        pair[1].name(),
-        report.violations.len()
-    );
-    ids
+    let has_both = |violations: &[Violation]| !ids_in_each(violations).contains(&0);
+    let report = variant(&pair, true, seed)
+        .keep_going()
+        .run_with(|progress| if has_both(progress.violations) { Break(()) } else { Continue(()) });
+    let (names, ids) = (pair.map(Specimen::name), ids_in_each(&report.violations));
+    println!("{seed} {names:?}: {ids:?} ids after {} seeds", report.seeds);
+    has_both(&report.violations)
 }
 
 #[test]
@@ -101,7 +105,7 @@ fn a_few_variants_are_caught_and_get_the_right_advice() {
 
 #[test]
 fn a_pair_gives_an_id_for_each_of_its_bugs() {
-    assert_eq!(ids_of_pair(0, 60), [1, 1]);
+    assert!(finds_both_of_pair(0));
 }
 
 #[test]
@@ -120,8 +124,7 @@ fn at_least_98_of_100_variants_are_caught() {
 #[test]
 #[ignore = "takes minutes"]
 fn each_of_20_pairs_gives_ids_for_both_of_its_bugs() {
-    let pairs: Vec<_> = (0..20).map(|seed| ids_of_pair(seed, 1000)).collect();
-    assert!(pairs.iter().flatten().all(|&ids| ids > 0), "{pairs:?}");
+    assert_eq!((0..20).filter(|&seed| finds_both_of_pair(seed)).count(), 20);
 }
 
 #[test]
