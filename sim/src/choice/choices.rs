@@ -39,12 +39,12 @@ pub(crate) struct BranchPoint {
     made: usize,
     /// How many branches have been started.
     taken: u32,
-    branches: Branches,
+    branches: BranchingMode,
 }
 
-/// The branches that a [`BranchPoint`] has.
+/// Whether a [`BranchPoint`] samples its branches or enumerates them.
 #[derive(Debug)]
-enum Branches {
+enum BranchingMode {
     /// This many, each of which is sampled.
     Count(u32),
     /// One for each combination of the enumerator's decisions from `depth` on. Each starts with the
@@ -54,12 +54,12 @@ enum Branches {
 
 impl BranchPoint {
     pub(crate) fn is_empty(&self) -> bool {
-        matches!(self.branches, Branches::Count(0))
+        matches!(self.branches, BranchingMode::Count(0))
     }
 
     /// Whether an enumerator makes its branches.
     pub(crate) fn is_enumerated(&self) -> bool {
-        matches!(self.branches, Branches::All { .. })
+        matches!(self.branches, BranchingMode::All { .. })
     }
 }
 
@@ -231,10 +231,10 @@ impl Choices {
     pub(crate) fn fork(&self, round: u32, wanted: u32) -> BranchPoint {
         let branches = match &self.enumerator {
             Some(enumerator) if enumerator.covers_round(round) => {
-                Branches::All { depth: enumerator.depth(), entropy: self.entropy.clone() }
+                BranchingMode::All { depth: enumerator.depth(), entropy: self.entropy.clone() }
             }
-            _ if self.entropy.is_seeded() => Branches::Count(wanted),
-            _ => Branches::Count(wanted.min(1)),
+            _ if self.entropy.is_seeded() => BranchingMode::Count(wanted),
+            _ => BranchingMode::Count(wanted.min(1)),
         };
         BranchPoint { made: self.made.len(), taken: 0, branches }
     }
@@ -245,10 +245,10 @@ impl Choices {
         let index = fork.taken;
         fork.taken = fork.taken.saturating_add(1);
         match &fork.branches {
-            Branches::Count(count) => {
+            BranchingMode::Count(count) => {
                 (index < *count).then_some(Branch::Sampled { index, count: *count })
             }
-            Branches::All { depth, entropy } => {
+            BranchingMode::All { depth, entropy } => {
                 self.entropy = entropy.clone();
                 let more = index == 0 || self.enumerator.as_mut()?.advance(*depth);
                 more.then_some(Branch::Enumerated)
@@ -259,7 +259,8 @@ impl Choices {
     /// Gives up the branches of `fork` that have not been taken.
     pub(crate) fn leave(&mut self, fork: &BranchPoint) {
         self.made.truncate(fork.made);
-        if let (Branches::All { depth, .. }, Some(it)) = (&fork.branches, &mut self.enumerator) {
+        if let (BranchingMode::All { depth, .. }, Some(it)) = (&fork.branches, &mut self.enumerator)
+        {
             it.forget_from(*depth);
         }
     }

@@ -17,7 +17,7 @@ const PATTERN_MAX: usize = 12;
 
 /// Rows that are left out.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Fold {
+pub(super) struct OmittedRows {
     pub(super) rows: Range<usize>,
     /// If they only repeat the rows just before them, how many those are.
     pub(super) period: Option<usize>,
@@ -25,7 +25,10 @@ pub(super) struct Fold {
 
 /// The folds of a round, in order. Rows that are alike have equal `shapes`, and `matters` tells
 /// the rows that a fault touched or that the advice names.
-pub(super) fn folds<T: PartialEq>(shapes: &[T], matters: impl Fn(usize) -> bool) -> Vec<Fold> {
+pub(super) fn folds<T: PartialEq>(
+    shapes: &[T],
+    matters: impl Fn(usize) -> bool,
+) -> Vec<OmittedRows> {
     let len = shapes.len();
     if len <= SHORT_ROUND {
         return Vec::new();
@@ -37,7 +40,7 @@ pub(super) fn folds<T: PartialEq>(shapes: &[T], matters: impl Fn(usize) -> bool)
     for rows in shown.chain(std::iter::once(end..len)) {
         let gap = from..rows.start.min(end);
         if gap.len() >= FOLD_MIN {
-            folds.push(as_repeats(shapes, &gap).unwrap_or(Fold { rows: gap, period: None }));
+            folds.push(as_repeats(shapes, &gap).unwrap_or(OmittedRows { rows: gap, period: None }));
         }
         from = from.max(rows.end);
     }
@@ -45,14 +48,16 @@ pub(super) fn folds<T: PartialEq>(shapes: &[T], matters: impl Fn(usize) -> bool)
 }
 
 /// The part of `gap` that repeats a few rows at its start, if all the rest of it does.
-fn as_repeats<T: PartialEq>(shapes: &[T], gap: &Range<usize>) -> Option<Fold> {
+fn as_repeats<T: PartialEq>(shapes: &[T], gap: &Range<usize>) -> Option<OmittedRows> {
     (1..=PATTERN_MAX).find_map(|shown| {
         let rows = gap.start + shown..gap.end;
         let repeats = |&period: &usize| {
             rows.len() >= FOLD_MIN.max(2 * period)
                 && rows.clone().all(|row| shapes[row] == shapes[row - period])
         };
-        (1..=shown).find(repeats).map(|period| Fold { rows: rows.clone(), period: Some(period) })
+        (1..=shown)
+            .find(repeats)
+            .map(|period| OmittedRows { rows: rows.clone(), period: Some(period) })
     })
 }
 
@@ -60,20 +65,23 @@ fn as_repeats<T: PartialEq>(shapes: &[T], gap: &Range<usize>) -> Option<Fold> {
 mod tests {
     use super::*;
 
-    fn folds_of(rows: &str) -> Vec<Fold> {
+    fn folds_of(rows: &str) -> Vec<OmittedRows> {
         folds(rows.as_bytes(), |row| rows.as_bytes()[row] == b'!')
     }
 
     #[test]
     fn a_loop_is_shown_once_and_the_rows_around_a_fault_are_kept() {
         let rows = format!("cd{}!{}", "wsa".repeat(10), "wsa".repeat(10));
-        let repeats = |rows| Fold { rows, period: Some(3) };
+        let repeats = |rows| OmittedRows { rows, period: Some(3) };
         assert_eq!(folds_of(&rows), [repeats(5..30), repeats(38..57)]);
     }
 
     #[test]
     fn rows_with_no_pattern_are_folded_whole_unless_the_round_is_short() {
-        assert_eq!(folds_of("abcdefghijklmnopqrstuvwxyz!a"), [Fold { rows: 0..22, period: None }]);
+        assert_eq!(
+            folds_of("abcdefghijklmnopqrstuvwxyz!a"),
+            [OmittedRows { rows: 0..22, period: None }]
+        );
         assert_eq!(folds_of("abcdefghijklmnopqrstuv!a"), []);
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
-use super::fold::{Fold, folds};
+use super::fold::{OmittedRows, folds};
 use super::sectors::SectorMap;
 use super::text::{count, printable};
 use crate::choice::key::Position;
@@ -130,7 +130,7 @@ impl TraceRow {
     }
 
     /// The row for the folded `rows`, which come after row `number`.
-    fn folded(fold: &Fold, rows: &[&Event], number: u64) -> Self {
+    fn folded(fold: &OmittedRows, rows: &[&Event], number: u64) -> Self {
         let counted = |kind| rows.iter().filter(|row| row_kind(row) == Some(kind)).count() as u64;
         let (calls, acks) = (counted(RowKind::Call), counted(RowKind::Ack));
         let what = match (calls, acks) {

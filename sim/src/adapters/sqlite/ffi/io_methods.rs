@@ -39,12 +39,12 @@ static METHODS: sqlite3_io_methods = sqlite3_io_methods {
 
 /// Our `sqlite3_file`, in memory that SQLite owns.
 #[repr(C)]
-pub(super) struct Handle {
+pub(super) struct SqliteFileHandle {
     base: sqlite3_file,
     file: Box<OpenFile>,
 }
 
-impl Handle {
+impl SqliteFileHandle {
     #[expect(clippy::cast_possible_truncation, clippy::cast_possible_wrap, reason = "two pointers")]
     pub(super) const SIZE: c_int = size_of::<Self>() as c_int;
 
@@ -55,10 +55,10 @@ impl Handle {
 
 /// # Safety
 ///
-/// `handle` must be an open [`Handle`] that nothing else uses while the result lives.
+/// `handle` must be an open [`SqliteFileHandle`] that nothing else uses while the result lives.
 unsafe fn file<'a>(handle: *mut sqlite3_file) -> &'a mut OpenFile {
     // SAFETY: the caller's promise.
-    unsafe { &mut (*handle.cast::<Handle>()).file }
+    unsafe { &mut (*handle.cast::<SqliteFileHandle>()).file }
 }
 
 /// # Safety
@@ -83,7 +83,7 @@ fn locks(file: &OpenFile) -> SqliteResult<&ConnectionLocks> {
 
 unsafe extern "C" fn close(handle: *mut sqlite3_file) -> c_int {
     // SAFETY: SQLite closes a file once, and does not use it afterwards.
-    let handle = unsafe { handle.cast::<Handle>().read() };
+    let handle = unsafe { handle.cast::<SqliteFileHandle>().read() };
     let closed = panic::catch_unwind(AssertUnwindSafe(|| drop(handle)));
     closed.map_or(ffi::SQLITE_IOERR_CLOSE, |()| ffi::SQLITE_OK)
 }

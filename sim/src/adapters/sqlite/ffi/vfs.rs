@@ -12,7 +12,7 @@ use super::super::file::OpenFile;
 use super::super::mutex::lock;
 use super::super::result::{SqliteResult, checked};
 use super::super::vfs_state::VfsState;
-use super::io_methods::Handle;
+use super::io_methods::SqliteFileHandle;
 use super::seeding;
 
 /// The longest path, as in the Unix VFS.
@@ -47,7 +47,7 @@ impl VfsSlot {
             Box::leak(Box::new(RegisteredVfs { name, state: Mutex::default() }));
         let vfs = Box::into_raw(Box::new(sqlite3_vfs {
             iVersion: 2,
-            szOsFile: Handle::SIZE,
+            szOsFile: SqliteFileHandle::SIZE,
             mxPathname: PATH_BYTES_MAX,
             pNext: ptr::null_mut(),
             zName: registered.name.as_ptr(),
@@ -132,7 +132,7 @@ unsafe extern "C" fn open(
             if !flags_out.is_null() {
                 flags_out.write(file.flags);
             }
-            handle.cast::<Handle>().write(Handle::new(file));
+            handle.cast::<SqliteFileHandle>().write(SqliteFileHandle::new(file));
             Ok(())
         })
     }
