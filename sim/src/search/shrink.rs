@@ -9,6 +9,7 @@ use super::isolate::cut_at_crashes;
 use super::variants::{VariantRunner, crash_points, crashes};
 use crate::choice::key::{DecisionKey, DecisionKind, DecisionLayer};
 use crate::choice::script::DecisionScript;
+use crate::disk::crash::outcome::ProcessEnding;
 use crate::disk::faults::kinds::Fault;
 use crate::report::trace_table::HistorySize;
 
@@ -49,12 +50,18 @@ impl FailureSize {
     }
 }
 
+fn power_losses(failure: &Failure) -> usize {
+    let crashes = failure.history.processes().into_iter().filter_map(|process| process.crash);
+    crashes.filter(|crash| crash.ending == ProcessEnding::PowerLoss).count()
+}
+
 /// Shrinks `isolated`, which is what is left of `found` without its needless faults.
 pub(super) fn shrink(runner: VariantRunner<'_>, found: &Failure, isolated: Failure) -> Failure {
     let mut shrinker = Shrinker {
         runner,
         cause: FailureCause::of(&isolated),
         faults_found: all_faults(&found.history),
+        power_losses_found: power_losses(found),
         size: FailureSize::of(&isolated),
         best: isolated,
     };
@@ -84,6 +91,8 @@ struct Shrinker<'a> {
     cause: FailureCause,
     /// A smaller failure may have no more faults than these, and none of another kind.
     faults_found: Vec<Fault>,
+    /// A power loss that loses nothing counts as no fault, but it must not replace a mere kill.
+    power_losses_found: usize,
     best: Failure,
     size: FailureSize,
 }
@@ -107,7 +116,8 @@ impl Shrinker<'_> {
         let Some(failure) = same_bug else { return false };
         let (size, faults) = (FailureSize::of(&failure), all_faults(&failure.history));
         let adds_none = faults.len() <= self.faults_found.len()
-            && faults.iter().all(|fault| self.faults_found.contains(fault));
+            && faults.iter().all(|fault| self.faults_found.contains(fault))
+            && power_losses(&failure) <= self.power_losses_found;
         let better = size < self.size && adds_none;
         if better {
             (self.size, self.cause, self.best) = (size, FailureCause::of(&failure), failure);

@@ -212,6 +212,22 @@ fn shrinking_leaves_no_needless_fault_and_adds_none() {
 }
 
 #[test]
+fn a_failure_that_a_kill_showed_is_not_shrunk_to_a_power_loss() {
+    let test = CrashTest::new(
+        |run: &Run<()>| Ok(run.fs().create("db")?.write_all_at(b"data", 0)?),
+        |after| Ok(assert!(!after.fs().exists("db")? || after.fs().read("db")? == b"data")),
+    );
+    let is_killed = |it: &Violation| it.causes.iter().any(|cause| cause.fault == Fault::Kill);
+    let seeds = (0..20_u64).map(|seed| test.clone().first_seed(seed).seeds(1));
+    let killed: Vec<_> =
+        seeds.filter(|one| one.clone().unshrunk().run().violations.iter().any(is_killed)).collect();
+    assert!(!killed.is_empty());
+    for one in killed {
+        assert!(is_killed(&one.run().violations[0]));
+    }
+}
+
+#[test]
 fn a_sync_is_advised_in_the_process_that_relies_on_what_a_killed_one_left() {
     let announcing = |syncs_first: bool| {
         let workload = move |run: &Run<String>| {
