@@ -47,6 +47,7 @@ fn findings() -> Vec<(&'static str, CrashTest, Invariant, &'static str)> {
         ),
         ("redb-fsync", Redb(careful).test(), Opens, "sync of db"),
         ("redb-flip-commit", Redb(verifying).test(), Honest, "was acknowledged"),
+        ("redb-flip-page-type", Redb(careful).test(), Opens, "panicked"),
         ("redb-flip-panic", Redb(careful).test(), Opens, "panicked"),
     ]
 }
@@ -55,6 +56,11 @@ fn findings() -> Vec<(&'static str, CrashTest, Invariant, &'static str)> {
 fn each_finding_replays() {
     for (name, test, invariant, words) in findings() {
         let report = test.unshrunk().replay(&load(name));
+        // Only with its debug assertions does redb read the bytes that this one flips.
+        if name == "redb-flip-panic" && !cfg!(debug_assertions) {
+            assert_eq!(report.verdict, Verdict::Inconclusive, "{report}");
+            continue;
+        }
         let [violation] = &report.violations[..] else { panic!("{name}: {report}") };
         assert_eq!(violation.invariant, invariant, "{name}: {report}");
         assert!(violation.to_string().contains(words), "{name}: {report}");
@@ -65,9 +71,11 @@ fn each_finding_replays() {
 #[test]
 fn verifying_on_open_turns_redbs_panic_into_an_error() {
     let test = Redb(Usage { checks_integrity: true, ..Usage::CAREFUL }).test();
-    let report = test.replay(&load("redb-flip-panic"));
-    assert_ne!(report.verdict, Verdict::Violation, "{report}");
-    assert_eq!(report.faults[&Fault::Flip], 1, "{report}");
+    for name in ["redb-flip-page-type", "redb-flip-panic"] {
+        let report = test.replay(&load(name));
+        assert_ne!(report.verdict, Verdict::Violation, "{report}");
+        assert_eq!(report.faults[&Fault::Flip], 1, "{report}");
+    }
 }
 
 #[test]
