@@ -109,6 +109,9 @@ decision_kinds! {
     Switch "switch" Workload false,
     /// How long a native process rests between two operations, while its other threads run.
     Pause "pause" Workload false,
+    /// Whether an operation's error is held against a store that then shows that it had not
+    /// stopped. Every search says yes. A replay file that does not was saved for a later failure.
+    JudgeRefusal "judge-refusal" Workload false,
 
     /// Whether a sync fails.
     Fsync "fsync" Call true,

@@ -257,13 +257,15 @@ impl<S: Subject> SubjectDriver<'_, S> {
         calls: &CallSummary,
         stored: Option<Ack>,
     ) -> Result<(), BrokenInvariant> {
-        self.excuses.succeeded(method, calls, stored).map_err(|error| {
-            let message = format_args!(
-                "an operation failed, although no fault struck it, and the store had not stopped, \
-                 since the next one worked: {error}"
-            );
-            BrokenInvariant::new(Invariant::Alive, message)
-        })
+        let Err(error) = self.excuses.succeeded(method, calls, stored) else { return Ok(()) };
+        if self.process.ask(0, DecisionKind::JudgeRefusal, 2, |_| 1) == 0 {
+            return Ok(());
+        }
+        let message = format_args!(
+            "an operation failed, although no fault struck it, and the store had not stopped, \
+             since the next one worked: {error}"
+        );
+        Err(BrokenInvariant::new(Invariant::Alive, message))
     }
 
     /// After damage, any wrong data breaks `honest`, whatever is wrong with it.
