@@ -5,7 +5,7 @@ use wreckon_sim::{Ack, Dice, Result, Subject, vfs::Fs};
 
 use crate::table::{self, Batch, Table};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Fjall;
 
 impl Subject for Fjall {

@@ -7,7 +7,7 @@ use crate::table::{self, Batch, Table};
 
 const ITEMS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("items");
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Redb;
 
 impl Subject for Redb {

@@ -4,14 +4,15 @@
 //! cargo test --manifest-path findings/native/Cargo.toml sled -- --nocapture
 //! ```
 
+use wreckon_native_findings::table::{self, Batch, Table};
 use wreckon_native_findings::{fjall::Fjall, jammdb::Jammdb, redb::Redb, sled::Sled};
-use wreckon_sim::{CrashTest, Fault, Invariant, Subject, Verdict, Violation};
+use wreckon_sim::{Aftermath, CrashTest, Fault, Invariant, Run, Subject, Verdict, Violation};
 
 /// What redb says of a file whose creation a crash has cut short.
 const REDB_CREATION_IDS: [&str; 1] = ["44d8d040"];
 
-fn first_violation(subject: impl Subject) -> Violation {
-    let report = CrashTest::subject(subject).native().run();
+fn first_violation(test: CrashTest) -> Violation {
+    let report = test.native().run();
     println!("{report}");
     report.violations.into_iter().next().expect("the search finds a violation")
 }
@@ -22,28 +23,35 @@ fn blames(violation: &Violation, source: &str) -> bool {
 
 #[test]
 fn sled_loses_what_it_has_flushed() {
-    let found = first_violation(Sled);
+    let found = first_violation(CrashTest::subject(Sled));
     assert_eq!(found.invariant, Invariant::Durable);
     assert!(blames(&found, "sled-0.34.7/src/pagecache/"));
 }
 
 #[test]
+fn sled_does_not_open_after_a_kill_while_it_writes_a_snapshot() {
+    let found = first_violation(CrashTest::subject(Sled).faults(Fault::Kill).rounds(1));
+    assert_eq!(found.invariant, Invariant::Opens);
+    assert!(found.explanation.contains(".generating"));
+}
+
+#[test]
 fn fjall_does_not_open_after_a_torn_last_batch() {
-    let found = first_violation(Fjall);
+    let found = first_violation(CrashTest::subject(Fjall));
     assert_eq!(found.invariant, Invariant::Opens);
     assert!(blames(&found, "fjall-3.1.13/src/journal/"));
 }
 
 #[test]
 fn jammdb_publishes_its_meta_page_before_its_data_is_synced() {
-    let found = first_violation(Jammdb);
+    let found = first_violation(CrashTest::subject(Jammdb));
     assert!(blames(&found, "jammdb-0.11.0/src/tx.rs:316"));
     assert!(found.missing_syncs.iter().any(|sync| sync.site.contains("src/tx.rs:")));
 }
 
 #[test]
 fn redb_fails_only_in_a_crash_during_its_creation() {
-    let found = first_violation(Redb);
+    let found = first_violation(CrashTest::subject(Redb));
     assert!(REDB_CREATION_IDS.contains(&found.id.as_str()));
     let test = CrashTest::subject(Redb).native().seeds(200);
     let report = REDB_CREATION_IDS.into_iter().fold(test, CrashTest::accept).run();
@@ -51,15 +59,31 @@ fn redb_fails_only_in_a_crash_during_its_creation() {
     assert_eq!(report.verdict, Verdict::Pass);
 }
 
+/// Runs a few batches, and after a kill opens and reads the store. It passes whatever it finds, so
+/// that no search ends early.
+fn unjudged<S: Subject<Op = Batch, Model = Table> + Copy>(subject: S) -> CrashTest {
+    let workload = move |run: &Run<()>| {
+        let mut store = subject.open(run.fs())?;
+        for _ in 0..3 {
+            subject.apply(&mut store, &run.dice(table::generate))?;
+            run.ack(());
+        }
+        Ok(())
+    };
+    let check = move |after: &Aftermath<()>| {
+        let _ = subject.open(after.fs()).and_then(|mut store| subject.read(&mut store));
+        Ok(())
+    };
+    CrashTest::new(workload, check).native().faults(Fault::Kill).images(1).seeds(200)
+}
+
 #[test]
 #[ignore = "it takes minutes"]
 fn seeds_repeat_on_one_job_and_on_two() {
-    for test in [CrashTest::subject(Sled), CrashTest::subject(Fjall)] {
-        // Both survive a kill, so no search ends early.
-        let test = test.native().faults(Fault::Kill).rounds(1).images(1).seeds(200);
+    for (name, test) in [("fjall", unjudged(Fjall)), ("sled", unjudged(Sled))] {
         let digests = [1, 2].repeat(5).into_iter().map(|jobs| {
             let report = test.clone().jobs(jobs).run();
-            println!("{}: {} on {jobs} jobs", test.name(), report.digest);
+            println!("{name}: {} on {jobs} jobs, {} states", report.digest, report.crash_states);
             assert_eq!(report.verdict, Verdict::Pass, "{report}");
             report.digest
         });

@@ -20,10 +20,10 @@ use crate::supervisor::lockstep::process::{Halt, Lockstep, LockstepProcessSettin
 
 /// How long after one process has finished the next starts, on the simulated clock.
 const RESTART_TIME: Duration = Duration::from_secs(1);
-/// What a process, a call and the finding of a spin cost, in the events that bound shrinking and experiments.
-/// That gives them several times as long as they have in process.
-const PROCESS_EFFORT: u64 = 60;
-const CALL_EFFORT: u64 = 3;
+/// What a process, a call and the finding of a spin cost, in the events that bound shrinking and
+/// experiments. That gives them several times as long as they have in process.
+const PROCESS_EFFORT: u64 = 100;
+const CALL_EFFORT: u64 = 6;
 const SPIN_EFFORT: u64 = 20;
 
 /// What a process starts from, besides its disk.

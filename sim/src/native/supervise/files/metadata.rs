@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{FileCalls, fail_if_struck, origin_of, raw_errno};
+use super::failures::{fail_if_struck, raw_errno};
+use super::{FileCalls, origin_of};
 use crate::disk::call::Call;
 use crate::disk::calls::machine::Machine;
 use crate::disk::faults::kinds::Fault;

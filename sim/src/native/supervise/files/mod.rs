@@ -13,6 +13,7 @@
 //! | any with an absolute path | as above, once the path is the real one | `paths` |
 //! | those on anything else | the kernel, with a warning if they write | `outside` |
 
+mod failures;
 mod locks;
 mod metadata;
 mod outside;
@@ -29,11 +30,11 @@ use std::sync::Arc;
 use super::session::Session;
 use crate::disk::call::Call;
 use crate::disk::calls::machine::{Fd, Machine};
-use crate::disk::calls::trace::{CallSite, EventKind};
+use crate::disk::calls::trace::CallSite;
 use crate::disk::calls::traced::CallOrigin;
 use crate::disk::errno::Errno;
 use crate::disk::faults::injector::FaultInjector;
-use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::faults::kinds::Fault;
 use crate::disk::model::names::Ino;
 use crate::disk::model::state::DiskState;
 use crate::supervisor::lockstep::clock::SimulatedTime;
@@ -49,6 +50,7 @@ use crate::supervisor::trace::observer::Observer;
 use crate::supervisor::trace::paths::TracedDirectory;
 use crate::supervisor::trace::syscalls::{MemoryCall, decode};
 use crate::supervisor::tracee::Tracee;
+use failures::{fail_if_struck, raw_errno, record_failure};
 use metadata::Listing;
 pub(super) use syncs::OwedSync;
 use syncs::PendingSync;
@@ -364,65 +366,4 @@ fn filter_would_stop(thread: &Thread) -> bool {
 fn is_real_now(nanoseconds: Option<i64>) -> bool {
     let now = std::time::UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs().cast_signed());
     nanoseconds.is_some_and(|time| (time / 1_000_000_000 - now).abs() < 60)
-}
-
-/// The fault, of the `eligible` kinds, that strikes the next call. Nothing is recorded.
-fn strike_next(
-    machine: &mut Machine,
-    origin: &CallOrigin,
-    call: Call,
-    eligible: Faults,
-) -> Option<Fault> {
-    if !machine.injector.may_bring(eligible) {
-        return None;
-    }
-    let position = machine.position;
-    machine.next_position();
-    let mut event =
-        machine.event(origin.site.clone(), EventKind::Call(call), Some(origin.path.clone()));
-    let struck = machine.strike(&mut event, eligible);
-    machine.position = position;
-    struck.map(|struck| struck.fault)
-}
-
-/// Records the next call as failed if a fault strikes it, and gives its error.
-fn fail_if_struck(
-    machine: &mut Machine,
-    origin: &CallOrigin,
-    call: Call,
-    eligible: Faults,
-) -> Option<Errno> {
-    let fault = strike_next(machine, origin, call, eligible)?;
-    let errno = if fault == Fault::Enospc { Errno::NoSpace } else { Errno::Io };
-    let failed: Result<(), _> =
-        machine.call(origin.site.clone(), call, origin.path.clone(), |_, event| {
-            event.fault = Some(fault);
-            Err(errno)
-        });
-    failed.err()
-}
-
-/// Records a call that the kernel has refused with the negative `result`.
-fn record_failure(
-    machine: &mut Machine,
-    origin: &CallOrigin,
-    call: Call,
-    result: i64,
-) -> io::Result<()> {
-    let raw = i32::try_from(-result).unwrap_or(libc::EINVAL);
-    if matches!(raw, libc::EIO | libc::ENOSPC | libc::EDQUOT) {
-        let error = io::Error::from_raw_os_error(raw);
-        return Err(io::Error::other(format!(
-            "the real directory that stands for the disk failed: {error}"
-        )));
-    }
-    if let Some(errno) = Errno::from_raw(raw) {
-        let _ =
-            machine.call::<()>(origin.site.clone(), call, origin.path.clone(), |_, _| Err(errno));
-    }
-    Ok(())
-}
-
-fn raw_errno(errno: Errno) -> i32 {
-    io::Error::from(errno).raw_os_error().unwrap_or(libc::EDQUOT)
 }

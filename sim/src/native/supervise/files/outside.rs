@@ -4,8 +4,9 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::failures::record_failure;
 use super::locks::wait_for_strangers;
-use super::{FileCalls, origin_of, record_failure};
+use super::{FileCalls, origin_of};
 use crate::disk::call::Call;
 use crate::disk::calls::machine::Machine;
 use crate::supervisor::lockstep::process::Lockstep;

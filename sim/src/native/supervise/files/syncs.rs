@@ -5,7 +5,8 @@
 
 use std::io;
 
-use super::{DiskCall, FileCalls, mark_stack, raw_errno, strike_next};
+use super::failures::{raw_errno, strike_next};
+use super::{DiskCall, FileCalls, mark_stack};
 use crate::choice::key::Position;
 use crate::disk::call::Call;
 use crate::disk::calls::machine::{Fd, Machine, SyncOverride};

@@ -7,8 +7,9 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 
 use wreckon::vfs::OpenOptions;
 
+use super::failures::raw_errno;
 use super::syncs::OwedSync;
-use super::{DiskCall, FileCalls, raw_errno};
+use super::{DiskCall, FileCalls};
 use crate::disk::call::Call;
 use crate::disk::calls::machine::{Fd, Machine};
 use crate::disk::calls::trace::EventDetail;
