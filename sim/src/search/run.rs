@@ -242,7 +242,11 @@ impl<'a> SearchRun<'a> {
             Some(WalkStop::Failed(failure)) => {
                 self.bugs.add_replayed(self.plan, self.scope, *failure);
             }
-            Some(WalkStop::Limit(limit)) => self.doubt = Some(limit),
+            Some(WalkStop::Limit(limit)) => {
+                self.doubt = Some(limit);
+                // It stopped short, which says nothing of the calls that it would have made.
+                return false;
+            }
             _ if diverged => {
                 let reason = "diverged: the calls are no longer those that the replay file was \
                               saved from, so it shows nothing about this code";
