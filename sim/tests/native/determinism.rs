@@ -8,9 +8,9 @@ use std::os::unix::fs::MetadataExt;
 use std::thread;
 use std::time::{Instant, SystemTime};
 
-use wreckon_sim::{CrashTest, Result, Run, Verdict};
+use wreckon_sim::{CrashTest, Fault, Result, Run, Verdict};
 
-use crate::support::{read_or_empty, running, violation};
+use crate::support::{running, violation};
 
 /// All that could differ between two runs.
 #[expect(unsafe_code, reason = "the cycle counter, and a thread's id")]
@@ -59,12 +59,10 @@ fn the_digest_is_the_same_in_every_run_and_for_any_number_of_jobs() {
 #[test]
 fn a_replay_sees_all_that_its_seed_saw() {
     let check = |after: &wreckon_sim::Aftermath<String>| match after.acked() {
-        [_, _, last] if read_or_empty("log")?.is_empty() => {
-            Err(format!("{:x}", crc32c::crc32c(last.as_bytes())).into())
-        }
+        [_, last] => Err(format!("{:x}", crc32c::crc32c(last.as_bytes())).into()),
         _ => Ok(()),
     };
-    let test = CrashTest::new(observing_workload, check).native().unshrunk();
+    let test = CrashTest::new(observing_workload, check).native().faults(Fault::Kill).unshrunk();
     let found = violation(&test.run()).clone();
     let replayed = test.replay(&found.replay_text.parse().unwrap());
     assert_eq!(violation(&replayed).message, found.message);

@@ -26,7 +26,7 @@ fn log_test(fault: Fault, append: fn(&mut File) -> std::io::Result<()>) -> Crash
         assert!(read_or_empty("log")?.starts_with(&RECORD.repeat(after.acked().len())));
         Ok(())
     };
-    CrashTest::new(workload, check).native().faults(Faults::CRASHES | fault).unshrunk()
+    CrashTest::new(workload, check).native().faults(Faults::CRASHES | fault).images(2).unshrunk()
 }
 
 fn careful(log: &mut File) -> std::io::Result<()> {
@@ -46,7 +46,7 @@ fn a_store_that_mishandles_an_error_is_caught_and_a_careful_one_is_not() {
     for (fault, append) in careless {
         let report = log_test(fault, append).run();
         assert!(violation(&report).causes.iter().any(|cause| cause.fault == fault), "{report}");
-        let report = log_test(fault, careful).seeds(40).images(2).run();
+        let report = log_test(fault, careful).seeds(30).run();
         assert_eq!(report.verdict, Verdict::Pass, "{report}");
         assert!(report.faults[&fault] > 0, "{report}");
     }

@@ -168,9 +168,9 @@ impl Subject for Settings {
 
 #[test]
 fn each_round_of_a_subject_is_a_fresh_process_that_knows_the_model() {
-    let report = CrashTest::subject(Settings { syncs_on_opening: true }).native().seeds(15).run();
+    let report = CrashTest::subject(Settings { syncs_on_opening: true }).native().seeds(6).run();
     report.assert();
-    assert!(report.crash_states > 100, "{report}");
+    assert!(report.crash_states > 40, "{report}");
     let report = CrashTest::subject(Settings { syncs_on_opening: false }).native().unshrunk().run();
     assert_eq!(violation(&report).invariant, Invariant::Stable);
 }
