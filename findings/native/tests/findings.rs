@@ -9,7 +9,10 @@ use wreckon_native_findings::{fjall::Fjall, jammdb::Jammdb, redb::Redb, sled::Sl
 use wreckon_sim::{Aftermath, CrashTest, Fault, Invariant, Run, Subject, Verdict, Violation};
 
 /// What redb says of a file whose creation a crash has cut short.
-const REDB_CREATION_IDS: [&str; 1] = ["44d8d040"];
+const REDB_CREATION_ID: &str = "44d8d040";
+
+/// What sled says of a snapshot that a kill has cut short.
+const SLED_SNAPSHOT_ID: &str = "90c2391c";
 
 fn first_violation(test: CrashTest) -> Violation {
     let report = test.native().run();
@@ -23,7 +26,7 @@ fn blames(violation: &Violation, source: &str) -> bool {
 
 #[test]
 fn sled_loses_what_it_has_flushed() {
-    let found = first_violation(CrashTest::subject(Sled));
+    let found = first_violation(CrashTest::subject(Sled).accept(SLED_SNAPSHOT_ID));
     assert_eq!(found.invariant, Invariant::Durable);
     assert!(blames(&found, "sled-0.34.7/src/pagecache/"));
 }
@@ -31,7 +34,7 @@ fn sled_loses_what_it_has_flushed() {
 #[test]
 fn sled_does_not_open_after_a_kill_while_it_writes_a_snapshot() {
     let found = first_violation(CrashTest::subject(Sled).faults(Fault::Kill).rounds(1));
-    assert_eq!(found.invariant, Invariant::Opens);
+    assert_eq!(found.id, SLED_SNAPSHOT_ID);
     assert!(found.explanation.contains(".generating"));
 }
 
@@ -52,9 +55,8 @@ fn jammdb_publishes_its_meta_page_before_its_data_is_synced() {
 #[test]
 fn redb_fails_only_in_a_crash_during_its_creation() {
     let found = first_violation(CrashTest::subject(Redb));
-    assert!(REDB_CREATION_IDS.contains(&found.id.as_str()));
-    let test = CrashTest::subject(Redb).native().seeds(200);
-    let report = REDB_CREATION_IDS.into_iter().fold(test, CrashTest::accept).run();
+    assert_eq!(found.id, REDB_CREATION_ID);
+    let report = CrashTest::subject(Redb).native().seeds(200).accept(REDB_CREATION_ID).run();
     println!("{report}");
     assert_eq!(report.verdict, Verdict::Pass);
 }
