@@ -245,7 +245,7 @@ fn snapshots_stay_whole_beside_commits_and_checkpoints() {
         let acked = after.acked().last().copied().unwrap_or(0);
         assert!((acked..=acked + 1).contains(&found), "version {found} after {acked}");
         if after.fs().exists("copy")? {
-            let copy = Pager::open(after.fs(), "copy", PagerOptions::new().read_only(true))?;
+            let copy = Pager::open(after.fs(), "copy", PagerOptions::new().zero_ahead(0))?;
             assert!(version(copy.page_count(), |page| Ok(copy.read(page)?[0]))? <= found);
         }
         Ok(())
