@@ -98,7 +98,10 @@ fn a_kill_can_cut_a_write_short_between_pages_and_nowhere_else() {
         let run = format!("yes | dd of=f bs={len} count=1 iflag=fullblock status=none; echo saved");
         exec(": >f", &run, &format!("wc -c <f | grep -Eqx '{lens}'"), "--faults kill")
     };
-    with(10_000, "0|10000").expect(1, "killed");
+    with(10_000, "0|10000")
+        .expect(1, "killed in the middle of the write")
+        .expect(1, "No added sync")
+        .expect(1, "xfs, btrfs");
     with(10_000, "0|4096|8192|10000").expect(0, "pass");
     with(4096, "0|4096").expect(0, "pass");
 }

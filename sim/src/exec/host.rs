@@ -20,7 +20,7 @@ use crate::supervisor::output::OutputPipe;
 use crate::supervisor::record::{TracedRun, record};
 use crate::supervisor::recording::Recording;
 use crate::supervisor::server::{ServerCommands, with_server};
-use crate::supervisor::shell::{CommandShell, Untraced};
+use crate::supervisor::shell::{CommandShell, UntracedCommand};
 use crate::supervisor::workspace::{Company, Workspace, Workspaces};
 
 /// The most that `--state` may print, in bytes.
@@ -114,7 +114,7 @@ impl CommandHost {
         let workspace =
             self.workspaces()?.prepare(&input, Company::Alone).map_err(cannot_run(role))?;
         if let Some(script) = &self.commands.setup {
-            let setup = Untraced { role, script, server_log: None };
+            let setup = UntracedCommand { role, script, server_log: None };
             if let Some(failure) = self.shell.run(&workspace, setup).map_err(cannot_run(role))? {
                 return Err(Doubt::BrokenTest(failure.message("")));
             }
@@ -159,7 +159,7 @@ impl CommandHost {
                 |workspace, server_log| {
                     self.shell.output(
                         workspace,
-                        Untraced { role, script, server_log },
+                        UntracedCommand { role, script, server_log },
                         STATE_LEN_MAX,
                     )
                 },
@@ -195,7 +195,7 @@ impl CommandHost {
         let checked = self.on_image(role, input, company, |workspace, server_log| {
             Ok(self
                 .shell
-                .run(workspace, Untraced { role, script, server_log })?
+                .run(workspace, UntracedCommand { role, script, server_log })?
                 .map_or(Ok(()), Err))
         })?;
         Ok(checked.err().map(Objection::Failed).filter(stands))

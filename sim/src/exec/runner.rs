@@ -15,6 +15,7 @@ use crate::supervisor::faults::PlannedFault;
 use crate::supervisor::input::CommandInput;
 use crate::supervisor::locks::lock;
 use crate::supervisor::recording::Recording;
+use crate::supervisor::tracee::PAGE;
 use crate::supervisor::workspace::Company;
 
 /// What a check and a recording cost, in the events that bound shrinking and experiments. That
@@ -22,7 +23,7 @@ use crate::supervisor::workspace::Company;
 const CHECK_EFFORT: u64 = 2500;
 const RUN_EFFORT: u64 = 2 * CHECK_EFFORT;
 /// Starting a server takes so much longer that a diagnosis gets only this part of those checks.
-const SERVER_EFFORT_FACTOR: u64 = 6;
+const SERVER_EFFORT_FACTOR: u64 = 2;
 /// A search makes no more recordings once they take this much memory.
 const HELD_MAX: usize = 1 << 30;
 
@@ -276,9 +277,12 @@ impl CommandRunner {
         });
         let recording = result.map_err(|doubt| self.give_up::<()>(Some(doubt))).ok()?;
         let mut budget = lock(&self.budget);
+        let weight = recording.weight();
         if budget.runs.insert(key) {
-            budget.held += recording.weight();
+            budget.held += weight;
         }
+        // Playing a recording costs its pages as well as its events.
+        budget.effort = budget.effort.saturating_add((weight / PAGE) as u64);
         budget.hung |= recording.failure.as_ref().is_some_and(|failure| failure.hung);
         budget.trail.split_off(&input.round);
         budget.trail.insert(input.round, recording.clone());

@@ -253,7 +253,9 @@ impl<'a> CauseWriter<'a, '_> {
             if crash.ending == ProcessEnding::Kill {
                 let last = last_action(process);
                 let moment = last.map_or("as it started".to_owned(), |it| {
-                    format!("after the {}", event_name(it))
+                    let is_cut = crash.losses.iter().any(Loss::is_cut_write);
+                    let when = if is_cut { "in the middle of" } else { "after" };
+                    format!("{when} the {}", event_name(it))
                 });
                 add(Fault::Kill, last, format!("The process was killed {moment}."));
             }

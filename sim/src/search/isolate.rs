@@ -13,7 +13,7 @@ use crate::choice::key::{DecisionKey, DecisionKind, DecisionLayer, Position};
 use crate::choice::script::DecisionScript;
 use crate::disk::calls::trace::Event;
 use crate::disk::crash::outcome::ProcessEnding;
-use crate::disk::crash::power_loss::LossEffect;
+use crate::disk::crash::power_loss::{Loss, LossEffect};
 use crate::disk::faults::kinds::Fault;
 use crate::disk::model::names::Ino;
 use crate::disk::model::state::DiskChange;
@@ -78,7 +78,9 @@ impl VariantRunner<'_> {
     pub(super) fn as_bug_of(&mut self, cause: &FailureCause, failure: Failure) -> Option<Failure> {
         let is_foreign = |fault: &FaultDecisions| {
             let lost = failure.history.call_at(fault.position).map(FaultPlace::lost);
+            let is_cut = |loss: &Loss| loss.position == fault.position && loss.is_cut_write();
             fault.layer == DecisionLayer::Image
+                && !failure.history.losses().any(is_cut)
                 && lost.is_some_and(|it| !cause.faults.contains(&it))
         };
         if !cause.faults.is_empty() && FailureCause::of(&failure).faults.is_disjoint(&cause.faults)

@@ -33,9 +33,7 @@ fn faults(asked: Faults, counts: &SearchCounts) -> Option<String> {
                 .to_owned(),
         );
     }
-    if missed == asked && !asked.is_empty() {
-        problems.push("no fault struck".to_owned());
-    } else if !missed.is_empty() {
+    if !missed.is_empty() {
         problems
             .push(format!("{} never struck, so nothing is known about it", names.join(" and ")));
     }

@@ -14,7 +14,7 @@ use super::failure::{CommandFailure, CommandRole, NOT_FOUND_STATUS, describe_end
 use super::launch::Launch;
 use super::locks::lock;
 use super::output::OutputPipe;
-use super::shell::{CommandShell, Untraced};
+use super::shell::{CommandShell, UntracedCommand};
 use super::trace::control::TraceControl;
 use super::trace::filter::unrecorded_filter;
 use super::trace::tracer::{TraceJob, trace};
@@ -140,7 +140,8 @@ impl<'a> Server<'a> {
                 "nothing listens on $WRECKON_PORT. Tell the server to use that port, or give a --ready command".to_owned()
             }));
         };
-        let ready = Untraced { role: CommandRole::Ready, script, server_log: Some(&self.log) };
+        let ready =
+            UntracedCommand { role: CommandRole::Ready, script, server_log: Some(&self.log) };
         let failure = shell.run(workspace, ready)?;
         Ok(failure.map(|it| format!("--ready {}{}", it.how, quoted(&it.output))))
     }

@@ -35,7 +35,7 @@ pub(crate) struct CommandShell {
 
 /// An untraced command.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Untraced<'a> {
+pub(crate) struct UntracedCommand<'a> {
     pub(crate) role: CommandRole,
     pub(crate) script: &'a str,
     /// The log of the server that it is a client of, which must be read while it runs.
@@ -92,7 +92,7 @@ impl CommandShell {
     pub(crate) fn run(
         &self,
         workspace: &Workspace<'_>,
-        command: Untraced<'_>,
+        command: UntracedCommand<'_>,
     ) -> io::Result<Option<CommandFailure>> {
         let (output, stdout) = OutputPipe::both_ends()?;
         let launch = Launch {
@@ -108,7 +108,7 @@ impl CommandShell {
     pub(crate) fn output(
         &self,
         workspace: &Workspace<'_>,
-        command: Untraced<'_>,
+        command: UntracedCommand<'_>,
         limit: usize,
     ) -> io::Result<CommandOutput> {
         let ((output, stdout), (errors, stderr)) =
@@ -135,7 +135,7 @@ impl CommandShell {
     fn status<'a>(
         &self,
         workspace: &Workspace<'_>,
-        command: Untraced<'a>,
+        command: UntracedCommand<'a>,
         mut launch: Launch,
         mut outputs: Vec<&'a OutputPipe>,
     ) -> io::Result<Option<ExitStatus>> {

@@ -35,7 +35,7 @@ fn a_pass_warns_of_faults_that_could_not_have_shown_a_missing_sync() {
     assert_eq!(warnings(Faults::CRASHES | Fault::Eio), "");
     let creates = |run: &Run<()>| Ok(run.fs().create("db").map(|_| run.ack(()))?);
     let report = CrashTest::new(creates, |_| Ok(())).faults(Fault::Tear).rounds(2).run();
-    assert_eq!(report.warnings, ["no fault struck"]);
+    assert_eq!(report.warnings, ["`tear` never struck, so nothing is known about it"]);
 }
 
 #[test]

@@ -28,6 +28,13 @@ pub(crate) struct CutWrite {
     pub(crate) loss: Loss,
 }
 
+impl Loss {
+    /// Whether it is the rest of a write that a kill cut short. Any other tear is a fault of its own.
+    pub(crate) fn is_cut_write(&self) -> bool {
+        self.fault.is_none() && matches!(self.effect, LossEffect::Torn(_))
+    }
+}
+
 impl CutWrite {
     /// Decides whether a process whose last event was `event` was killed before that had ended.
     pub(crate) fn decide(event: &Event, geometry: Geometry, choices: &mut Choices) -> Option<Self> {

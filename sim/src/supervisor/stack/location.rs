@@ -1,7 +1,7 @@
 //! Picks from a stack the frames that a user wants to see.
 
 use std::hash::{Hash, Hasher};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -140,7 +140,14 @@ impl SourceLine {
 
     /// With the file's path as short as it can be while the user can still find it.
     fn shortened(&self) -> Self {
-        let path: PathBuf = Path::new(&*self.file).components().collect();
+        let mut path = PathBuf::new();
+        for part in Path::new(&*self.file).components() {
+            if part == Component::ParentDir && path.file_name().is_some() {
+                path.pop();
+            } else {
+                path.push(part);
+            }
+        }
         let here = std::env::current_dir().unwrap_or_default();
         // `cargo test` runs in a package's directory, and the compiler in the workspace's.
         let workspace = here.ancestors().find(|dir| dir.join("Cargo.lock").exists());
