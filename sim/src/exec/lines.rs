@@ -12,10 +12,13 @@ use crate::search::lines::ReplayError;
 const SKIPPED_MAX: usize = 1 << 20;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
+/// Makes a unit of UTF-16 of its two bytes.
+type ByteOrder = fn([u8; 2]) -> u16;
+
 /// Turns UTF-16 into UTF-8.
 struct Utf16Reader<R> {
     source: R,
-    unit: fn([u8; 2]) -> u16,
+    unit: ByteOrder,
     decoded: io::Cursor<Vec<u8>>,
 }
 
@@ -53,7 +56,7 @@ impl<'a> StreamedLines<'a> {
         let mut mark = Vec::new();
         let read = (&mut source).take(BYTE_ORDER_MARK.len() as u64).read_to_end(&mut mark);
         read.map_err(|source| ReplayError::Read { path: path.clone(), source })?;
-        let (skipped, unit): (_, Option<fn([u8; 2]) -> u16>) = match mark[..] {
+        let (skipped, unit): (_, Option<ByteOrder>) = match mark[..] {
             [0xff, 0xfe, ..] => (2, Some(u16::from_le_bytes)),
             [0xfe, 0xff, ..] => (2, Some(u16::from_be_bytes)),
             _ if mark == BYTE_ORDER_MARK => (mark.len(), None),

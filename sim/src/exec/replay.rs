@@ -140,7 +140,7 @@ fn recordings(lines: &mut StreamedLines<'_>) -> Result<Vec<Arc<Recording>>, Repl
         let line = recorded_line(lines, &mut sum)?;
         match serde_json::from_slice(&line) {
             Ok(Marker::End(failure)) => {
-                recordings.push(Arc::new(Recording { failure, ..std::mem::take(&mut recording) }))
+                recordings.push(Arc::new(Recording { failure, ..std::mem::take(&mut recording) }));
             }
             Ok(Marker::EndWithoutFault(failure)) => {
                 let steps = std::mem::take(&mut recording.steps);
