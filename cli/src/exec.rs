@@ -66,7 +66,8 @@ pub(crate) struct ExecArgs {
     /// How long each command may take [default: 30s]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     timeout: Option<Duration>,
-    /// The faults to inject, from kill, drop, tear, fsync, flip, eio, enospc, short and shred
+    /// The faults to inject, from kill, drop, tear, fsync, flip, eio, enospc, short, shred,
+    /// erase and stale
     #[arg(long, value_name = "A,B,C", default_value_t = Faults::CRASHES)]
     faults: Faults,
     /// The file system to imitate: posix, ext4, xfs or btrfs

@@ -152,9 +152,10 @@ impl RecordingPlayer {
             RecordedOp::Unlink => machine.remove_file(site, path),
             RecordedOp::RemoveDir => machine.remove_dir(site, path),
             RecordedOp::Write { node, offset, synced, data } => {
-                let ino = self.ino(*node)?;
+                let (ino, index) = (self.ino(*node)?, machine.trace.len());
                 machine.write_node(origin, ino, &data.0, *offset)?;
-                if let Some(event) = machine.trace.last_mut() {
+                // It is not the last event if an experiment has added a sync after it.
+                if let Some(event) = machine.trace.get_mut(index) {
                     event.interruptible = true;
                 }
                 if !*synced {
