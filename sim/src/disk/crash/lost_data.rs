@@ -198,9 +198,22 @@ impl DiskState {
     }
 
     /// Notes when each file but `lost` was synced, among those that are still there.
+    ///
+    /// A step after which any name has gone is left out. What it wrote may have been spread over
+    /// several files, and the rest of it can then look just like a write that was never finished.
     fn note_witnesses(&mut self, lost: Ino) {
         let others: Vec<_> = self.files().into_iter().map(|(_, ino)| ino).collect();
-        let syncs = self.past_syncs().filter(|past| past.ino != lost && others.contains(&past.ino));
-        self.witnesses = Some(syncs.map(|past| past.position).collect());
+        let (mut witnesses, mut step, mut is_whole) = (Vec::new(), None, false);
+        for past in self.past_syncs() {
+            // The newest sync of a step comes first, and shows the names that the step left.
+            let own_step = Some((past.position.round, past.position.step));
+            if std::mem::replace(&mut step, own_step) != own_step {
+                is_whole = past.disk.files().iter().all(|(path, _)| self.find_file(path).is_ok());
+            }
+            if is_whole && past.ino != lost && others.contains(&past.ino) {
+                witnesses.push(past.position);
+            }
+        }
+        self.witnesses = Some(witnesses.into());
     }
 }
