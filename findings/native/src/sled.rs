@@ -21,7 +21,12 @@ impl Subject for Sled {
     }
 
     fn open(&self, _: &Fs) -> Result<sled::Db> {
-        table::create_aside(|path| Ok(sled::open(path)?.flush()?))?;
+        table::create_aside(|path| {
+            sled::open(path)?.flush()?;
+            // Its threads may hold the file's lock for a moment after it has been dropped.
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            Ok(())
+        })?;
         Ok(sled::open("db")?)
     }
 

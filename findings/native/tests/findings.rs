@@ -79,17 +79,25 @@ fn unjudged<S: Subject<Op = Batch, Model = Table> + Copy>(subject: S) -> CrashTe
     CrashTest::new(workload, check).native().faults(Fault::Kill).images(1).seeds(200)
 }
 
+fn assert_seeds_repeat(test: &CrashTest) {
+    let digests = [1, 2].repeat(5).into_iter().map(|jobs| {
+        let report = test.clone().jobs(jobs).run();
+        println!("{} on {jobs} jobs, {} states", report.digest, report.crash_states);
+        assert_eq!(report.verdict, Verdict::Pass, "{report}");
+        report.digest
+    });
+    let digests: Vec<_> = digests.collect();
+    assert!(digests.iter().all(|digest| *digest == digests[0]));
+}
+
 #[test]
 #[ignore = "it takes minutes"]
-fn seeds_repeat_on_one_job_and_on_two() {
-    for (name, test) in [("fjall", unjudged(Fjall)), ("sled", unjudged(Sled))] {
-        let digests = [1, 2].repeat(5).into_iter().map(|jobs| {
-            let report = test.clone().jobs(jobs).run();
-            println!("{name}: {} on {jobs} jobs, {} states", report.digest, report.crash_states);
-            assert_eq!(report.verdict, Verdict::Pass, "{report}");
-            report.digest
-        });
-        let digests: Vec<_> = digests.collect();
-        assert!(digests.iter().all(|digest| *digest == digests[0]));
-    }
+fn seeds_of_fjall_repeat_on_one_job_and_on_two() {
+    assert_seeds_repeat(&unjudged(Fjall));
+}
+
+#[test]
+#[ignore = "it takes minutes"]
+fn seeds_of_sled_repeat_on_one_job_and_on_two() {
+    assert_seeds_repeat(&unjudged(Sled));
 }
