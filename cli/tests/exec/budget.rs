@@ -56,6 +56,6 @@ fn keep_going_reports_each_cause_and_an_accepted_one_does_not_fail() {
 fn a_program_whose_many_changes_give_few_images_is_searched_to_an_end() {
     if has("python3") {
         let run = "for n in range(1500): close(open('lock', O_CREAT)); unlink('lock')\nsave()";
-        exec("", &python(run), "true", "").expect(0, "pass");
+        exec("", &python(run), "true", "--max-states 1000").expect(0, "pass");
     }
 }

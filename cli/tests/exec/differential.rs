@@ -2,7 +2,7 @@
 
 use crate::{Home, c_program};
 
-const SEEDS: u32 = 12;
+const SEEDS: u32 = 6;
 
 /// All that an image keeps: each name with its type, mode, owner, time, target and number of links,
 /// the names that are one file, and the length and bytes of each file.

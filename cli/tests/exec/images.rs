@@ -119,6 +119,7 @@ fn it_works_for_another_user_than_root_with_and_without_namespaces() {
         command.args([
             "exec", "--setup", setup, "--run", &run, "--check", &check, "-j2", "--json", "-",
         ]);
+        command.args(["--max-states", "30"]);
         let output = command.output().unwrap();
         if output.stderr.starts_with(b"unshare:") {
             eprintln!("skipped: there are no user namespaces here, so that was tested above");

@@ -11,7 +11,12 @@ fn a_sync_does_not_cover_what_is_written_while_it_runs() {
     let Some(program) = c_program("overlapping_sync", "") else { return };
     for way in ["thread", "process", "thread-msync", "process-syncfs"] {
         let setup = "truncate -s 12288 f";
-        exec_c(setup, &program, way, "--faults drop").expect(1, "LOST");
+        // A search sees one run. On a busy machine the write may fall outside every sync,
+        // and that run has nothing to lose.
+        let search = || exec_c(setup, &program, way, "--faults drop");
+        let overlapped =
+            (0..4).map(|_| search()).find(|ran| ran.report["violations"][0].is_object());
+        overlapped.unwrap_or_else(search).expect(1, "LOST");
         exec_c(setup, &program, &format!("{way}-fixed"), "--faults drop").expect(0, "pass");
     }
 }

@@ -100,6 +100,10 @@ impl Home {
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_wreckon"));
         command.args(arguments).args(["--json", "-"]).current_dir(self.0.path());
+        // Garbage makes new images without end, so a pass would use all of the default budget.
+        if arguments[0] == "exec" && !arguments.contains(&"--max-states") {
+            command.args(["--max-states", "120"]);
+        }
         command.stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
