@@ -211,6 +211,6 @@ mod tests {
         assert_eq!(order_by_kind(&kinds, 3), [7, 9, 3, 8, 5, 1]);
         let mut all = order_by_kind(&kinds, usize::MAX);
         all.sort_unstable();
-        assert_eq!(all, Vec::from_iter(0..kinds.len()));
+        assert_eq!(all, (0..kinds.len()).collect::<Vec<_>>());
     }
 }

@@ -215,7 +215,10 @@ fn shrinking_leaves_no_needless_fault_and_adds_none() {
 fn a_failure_that_a_kill_showed_is_not_shrunk_to_a_power_loss() {
     let test = CrashTest::new(
         |run: &Run<()>| Ok(run.fs().create("db")?.write_all_at(b"data", 0)?),
-        |after| Ok(assert!(!after.fs().exists("db")? || after.fs().read("db")? == b"data")),
+        |after| {
+            assert!(!after.fs().exists("db")? || after.fs().read("db")? == b"data");
+            Ok(())
+        },
     );
     let is_killed = |it: &Violation| it.causes.iter().any(|cause| cause.fault == Fault::Kill);
     let seeds = (0..20_u64).map(|seed| test.clone().first_seed(seed).seeds(1));
