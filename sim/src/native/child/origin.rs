@@ -53,6 +53,11 @@ pub(in crate::native) fn serve(program: Arc<dyn Program>, session: &Path) -> ! {
         }
         Ok(())
     });
+    // A test that is killed in the middle of a request breaks the connection, and does not end it.
+    let served = served.or_else(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset => Ok(()),
+        _ => Err(error),
+    });
     if let Err(error) = &served {
         eprintln!("{error}");
     } else {
