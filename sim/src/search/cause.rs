@@ -174,7 +174,11 @@ fn symptom(broken: &BrokenInvariant) -> String {
         return "wrong state".to_owned();
     }
     // A command's own words are on the lines after the first, behind a bar.
-    let output = broken.message.lines().nth(1).and_then(|line| line.strip_prefix("  | "));
+    let mut lines = broken.message.lines().skip(1).map_while(|line| line.strip_prefix("  | "));
+    // Every Python traceback starts alike, and ends with its exception.
+    let output = lines
+        .next()
+        .and_then(|first| if first.starts_with("Traceback") { lines.last() } else { Some(first) });
     let first = broken.message.split(['\n', '"']).next().unwrap_or_default();
     let words = output.unwrap_or_else(|| first.split_once(": ").map_or(first, |(_, rest)| rest));
     let words = words.split([',', '[', '{', '(', '"', '\'']).next().unwrap_or_default();
@@ -204,6 +208,10 @@ mod tests {
             ("the check panicked at src/a.rs:9: wrong: [1, 2]", "check wrong:"),
             ("--check exited with status 1, up to \"a: b\"", "check --check exited with status #"),
             ("--check exited with status 1\n  | no such table 't'", "check no such table"),
+            (
+                "--check exited\n  | Traceback (most\n  |   File\n  | KeyError: 7",
+                "check KeyError: #",
+            ),
         ] {
             assert_eq!(of(Invariant::Check, message), expected);
         }
