@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::machine::{Fd, Lock, Machine};
+use super::machine::{Fd, LockMode, Machine};
 use super::path::METADATA_BYTES;
 use super::trace::{CallSite, Event, EventDetail, EventKind};
 use crate::choice::entropy::Odds;
@@ -282,13 +282,18 @@ impl Machine {
         })
     }
 
-    pub(crate) fn lock(&mut self, site: CallSite, fd: Fd, lock: Option<Lock>) -> Result<(), Errno> {
+    pub(crate) fn lock(
+        &mut self,
+        site: CallSite,
+        fd: Fd,
+        lock: Option<LockMode>,
+    ) -> Result<(), Errno> {
         self.file_call(site, Call::Lock, fd, |machine, _, ino| {
             let others =
                 machine.handles.iter().filter(|&(&other, it)| other != fd && it.ino == ino);
             let mut held = others.filter_map(|(_, handle)| handle.lock);
             let blocked = lock.is_some_and(|wanted| {
-                held.any(|held| held == Lock::Exclusive || wanted == Lock::Exclusive)
+                held.any(|held| held == LockMode::Exclusive || wanted == LockMode::Exclusive)
             });
             // As with flock, converting a lock gives up the old one even if the new one is refused.
             machine.handles.entry(fd).and_modify(|handle| handle.lock = lock.filter(|_| !blocked));

@@ -24,7 +24,7 @@ pub(crate) struct Fd(u64);
 
 /// An advisory lock on a whole file, as `flock` takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lock {
+pub(crate) enum LockMode {
     Shared,
     Exclusive,
 }
@@ -36,7 +36,7 @@ pub(crate) struct OpenHandle {
     /// The path that the trace shows for it. A rename updates it.
     pub(crate) path: Arc<Path>,
     pub(crate) options: OpenOptions,
-    pub(crate) lock: Option<Lock>,
+    pub(crate) lock: Option<LockMode>,
     /// How many of the file's failed syncs have been reported through this handle.
     pub(crate) errors_reported: u32,
 }

@@ -9,7 +9,7 @@ use std::{fmt, io};
 
 use wreckon::vfs::{File, Fs, Metadata, OpenOptions, Vfs};
 
-use super::machine::{Fd, Lock, Machine};
+use super::machine::{Fd, LockMode, Machine};
 use super::trace::CallSite;
 use crate::choice::key::Position;
 use crate::disk::errno::Errno;
@@ -198,11 +198,11 @@ impl File for OpenFile {
     }
 
     fn try_lock(&self) -> io::Result<()> {
-        self.vfs.call(|machine, site| machine.lock(site, self.fd, Some(Lock::Exclusive)))
+        self.vfs.call(|machine, site| machine.lock(site, self.fd, Some(LockMode::Exclusive)))
     }
 
     fn try_lock_shared(&self) -> io::Result<()> {
-        self.vfs.call(|machine, site| machine.lock(site, self.fd, Some(Lock::Shared)))
+        self.vfs.call(|machine, site| machine.lock(site, self.fd, Some(LockMode::Shared)))
     }
 
     fn unlock(&self) -> io::Result<()> {
