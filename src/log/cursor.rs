@@ -21,6 +21,8 @@ pub(crate) enum Salt {
     Exactly(u32),
     /// Those written under this salt or a later one.
     Since(u32),
+    /// Those written under a later salt than this.
+    After(u32),
 }
 
 /// Why there is no record at the cursor. Whether that matters is for the caller to say.
@@ -196,10 +198,11 @@ impl Cursor {
                     .find_map(decode)
                 }
                 Salt::Since(oldest) => {
-                    let wanted = |salt| salt == oldest || is_later_salt(salt, oldest);
-                    let starts =
-                        (0..=last).filter(|at| Fields(&bytes[*at..]).u32().is_some_and(wanted));
-                    starts.into_iter().find_map(decode)
+                    starts_of(bytes, |salt| salt == oldest || is_later_salt(salt, oldest))
+                        .find_map(decode)
+                }
+                Salt::After(earlier) => {
+                    starts_of(bytes, |salt| is_later_salt(salt, earlier)).find_map(decode)
                 }
             };
             match found {
@@ -249,4 +252,10 @@ impl Cursor {
         }
         Ok(())
     }
+}
+
+/// The offsets at which `bytes` hold a salt that is `wanted`.
+fn starts_of(bytes: &[u8], wanted: impl Fn(u32) -> bool) -> impl Iterator<Item = usize> {
+    let salts = bytes.array_windows().map(|salt| u32::from_le_bytes(*salt));
+    salts.enumerate().filter(move |&(_, salt)| salt != 0 && wanted(salt)).map(|(at, _)| at)
 }

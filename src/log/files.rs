@@ -187,6 +187,15 @@ impl Files {
         Ok(())
     }
 
+    /// Cuts the segment that holds `end` there. A durable head marker must already disown the rest.
+    pub(crate) fn cut_last_segment(&mut self, end: u64) -> Result<()> {
+        if self.space.segment_size().is_some() && self.allocated_after(end, 0)? > 0 {
+            let Place { segment, offset, .. } = self.space.place(end, 0);
+            self.select(segment)?.cut_to(offset)?;
+        }
+        Ok(())
+    }
+
     fn select(&mut self, segment: u64) -> Result<&mut Current> {
         if self.current.as_ref().is_some_and(|current| current.segment != segment) {
             // Later syncs reach only the new segment, and would vouch for a hole in this one.

@@ -163,18 +163,14 @@ impl LockedLog {
     /// a durable marker, so the one that we read must then be an old copy that was put back.
     fn check_marker_is_current(&self, cursor: &mut Cursor) -> Result<()> {
         let (lsn, salt) = (cursor.lsn, self.pair.marker.salt);
-        let is_later = |header: Header| is_later_salt(header.salt, salt);
-        let mut out_of_date = cursor.header_at(lsn)?.is_some_and(is_later);
-        // If a later truncation has removed the segment at the cursor, the log goes on further up.
-        if self.space.segment_size().is_some_and(|size| !self.segments.contains(&(lsn / size))) {
-            let mut next = lsn;
-            while !out_of_date
-                && let Some(header) = self.next_header(cursor, next, Salt::Since(salt))?
-            {
-                (out_of_date, next) = (is_later(header), header.lsn + 1);
-            }
-        }
-        if out_of_date { Err(self.mismatched_head()) } else { Ok(()) }
+        let later = if self.space.segment_size().is_some() {
+            // What a later truncation dropped may have been removed or zeroed, wholly or in part.
+            // So the log may go on anywhere after the cursor.
+            self.next_header(cursor, lsn, Salt::After(salt))?
+        } else {
+            cursor.header_at(lsn)?.filter(|header| is_later_salt(header.salt, salt))
+        };
+        if later.is_some() { Err(self.mismatched_head()) } else { Ok(()) }
     }
 
     fn mismatched_head(&self) -> Error {

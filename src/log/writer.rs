@@ -195,7 +195,9 @@ impl Writer {
     pub(crate) fn close(&mut self) -> Result<()> {
         // Without this, damage to the last commit would pass for a torn write after a power cut.
         self.publish(Marker { closed: true, ..self.marker_ending_at(self.progress.written) })?;
-        self.release(0)
+        self.release(0)?;
+        // The next opener searches all that follows the end, for signs that the marker is old.
+        self.files.cut_last_segment(self.progress.written)
     }
 
     pub(crate) fn release(&mut self, spare: u64) -> Result<()> {

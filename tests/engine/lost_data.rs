@@ -177,6 +177,31 @@ fn an_old_head_beside_newer_segments_is_reported_and_salvaged() {
 }
 
 #[test]
+fn an_old_head_is_reported_wherever_the_dropped_records_after_it_are_broken() {
+    let options = LogOptions::new().segment_size(1024).spare(0);
+    let dir = Dir::new();
+    let log = dir.log(options).unwrap();
+    let head = std::fs::read(dir.join("store/head")).unwrap();
+    many(9, 300).iter().try_for_each(|item| log.append_and_commit(item).map(drop)).unwrap();
+    let dropped = dir.files();
+    log.truncate_before(log.end()).and_then(|()| log.append_and_commit(b"kept")).unwrap();
+
+    // The removal of either of the first two segments may be lost, and a patch may zero the start
+    // of the third.
+    for (survivors, zeroed) in [(&[0][..], 0), (&[0, 1], 800), (&[0, 1], 868), (&[1], 0), (&[], 0)] {
+        let mut files = dir.files();
+        files.insert("store/head".into(), head.clone());
+        for number in survivors {
+            let name = PathBuf::from(format!("store/{number:020}.wal"));
+            files.insert(name.clone(), dropped[&name].clone());
+        }
+        files.get_mut(&PathBuf::from(format!("store/{:020}.wal", 2))).unwrap()[..zeroed].fill(0);
+        let opened = Dir::holding(&files).log(options);
+        assert!(matches!(opened, Err(Error::Corrupt { damage: Damage::Mismatched, .. })));
+    }
+}
+
+#[test]
 fn a_lazy_reader_notices_a_last_segment_from_before_a_cut() {
     let (dir, options) = (Dir::new(), LogOptions::new().segment_size(1 << 20));
     let segment = dir.join("store/00000000000000000000.wal");
