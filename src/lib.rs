@@ -14,6 +14,7 @@ pub mod log;
 pub mod pager;
 pub mod vfs;
 
+mod checksum;
 mod codec;
 mod dir;
 mod error;

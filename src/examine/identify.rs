@@ -21,6 +21,7 @@ pub(super) struct Identified {
 /// Identifies the store at `path`, whose files would have these `names`.
 pub(super) fn identify(names: &Names, path: &Path) -> Result<Identified> {
     let (head, missing) = find_head(names, path)?;
+    head.file.lock(true)?;
     let (header, error) = match missing {
         Some(error) => (DamagedHeader::default(), error),
         None => match Identity::read_mending(&head.file) {

@@ -6,6 +6,7 @@ use super::marker::{Marker, is_later_salt};
 use super::options::LogOptions;
 use super::record::{FILLER_SPAN_MAX, HEADER_LEN, Header, Record};
 use super::space::Source;
+use crate::checksum::crc32c;
 use crate::codec::{Fields, at_most};
 use crate::error::{Damage, Error, Result};
 use crate::format::Lsn;
@@ -122,7 +123,7 @@ impl Cursor {
         let Some(payload) = bytes.get(HEADER_LEN..HEADER_LEN + header.len()) else {
             return ends(bytes.len());
         };
-        if crc32c::crc32c(payload) != header.payload_crc {
+        if crc32c(0, payload) != header.payload_crc {
             return flaw(Damage::RecordPayload);
         }
         self.seek(header.end(), Some(header.check));

@@ -187,13 +187,17 @@ impl Files {
         Ok(())
     }
 
-    /// Cuts the segment that holds `end` there. A durable head marker must already disown the rest.
-    pub(crate) fn cut_last_segment(&mut self, end: u64) -> Result<()> {
-        if self.space.segment_size().is_some() && self.allocated_after(end, 0)? > 0 {
-            let Place { segment, offset, .. } = self.space.place(end, 0);
-            self.select(segment)?.cut_to(offset)?;
+    /// Gives back all space from `lsn` on, where the files must hold nothing that is needed.
+    pub(crate) fn cut_at(&mut self, lsn: u64, base: u64) -> Result<()> {
+        let Place { segment, offset, .. } = self.space.place(lsn, base);
+        self.current.take_if(|current| current.segment > segment);
+        self.remove_after(segment)?;
+        if self.space.segment_size().is_some() && !self.segments.contains(&segment) {
+            return Ok(());
         }
-        Ok(())
+        // A write that failed may have grown the file by more than we know of.
+        let current = self.select(segment)?;
+        if current.file.len()? > offset { current.cut_to(offset) } else { Ok(()) }
     }
 
     fn select(&mut self, segment: u64) -> Result<&mut Current> {

@@ -88,9 +88,12 @@ impl LockedLog {
             }
             Err(error) => return Err(error),
         };
+        // The lock comes first: on Windows, a file that another has locked cannot even be read.
+        if !created {
+            head.file.lock(options.read_only)?;
+        }
         let identity = head.identity()?.expect(kind, &head.file)?;
         options.validate(identity.unit)?;
-        head.file.lock(options.read_only)?;
         let pair = Marker::read(&head.file, identity.seed())?;
         let log = Self::new(Space::new(head.dir, head.file, identity), pair, options)?;
         log.check_length()?;

@@ -13,6 +13,7 @@
 //! of a sector or a block. One of eight bytes that are not all zeros starts a *unit*: it gives the
 //! span of the records after it that recovery must keep or drop together.
 
+use crate::checksum::crc32c;
 use crate::codec::{BLOCK, Fields, crc_before, number_between};
 use crate::format::Lsn;
 
@@ -86,14 +87,17 @@ impl Header {
         })
     }
 
+    #[inline]
     pub(crate) fn is_filler(self) -> bool {
         self.size & FILLER != 0
     }
 
+    #[inline]
     pub(crate) fn len(self) -> usize {
         (self.size & !FILLER) as usize
     }
 
+    #[inline]
     pub(crate) fn end(self) -> u64 {
         self.lsn + HEADER_SPAN + self.len() as u64
     }
@@ -128,13 +132,10 @@ fn check_of_position(bytes: &[u8]) -> Option<u32> {
 
 #[inline]
 fn check(header: &[u8], seed: u32, lsn: u64) -> u32 {
-    // The checksum routine is fastest on whole, aligned words.
-    #[repr(align(8))]
-    struct Words([u8; 32]);
-    let mut input = Words([0; 32]);
-    input.0[..8].copy_from_slice(&lsn.to_le_bytes());
-    input.0[8..8 + CHECK_AT].copy_from_slice(&header[..CHECK_AT]);
-    crc32c::crc32c_append(seed, &input.0)
+    // Whole words are put together, since a processor stalls on one that it has stored in pieces.
+    let mut fields = Fields(&header[..CHECK_AT]);
+    let words = [Some(lsn), fields.u64(), fields.u64(), fields.u32().map(u64::from)];
+    crc32c(seed, words.map(|word| word.unwrap_or(0).to_le_bytes()).as_flattened())
 }
 
 fn put(header: &mut [u8], at: usize, value: u32) {
@@ -150,7 +151,7 @@ fn size(len: usize) -> u32 {
 #[inline]
 pub(crate) fn draft(parts: &[&[u8]]) -> [u8; HEADER_LEN] {
     let mut header = [0; HEADER_LEN];
-    let crc = parts.iter().fold(0, |crc, part| crc32c::crc32c_append(crc, part));
+    let crc = parts.iter().fold(0, |crc, part| crc32c(crc, part));
     put(&mut header, SIZE_AT, size(parts.iter().map(|part| part.len()).sum()));
     put(&mut header, PAYLOAD_CRC_AT, crc);
     header
@@ -162,7 +163,7 @@ pub(crate) fn push_filler(buf: &mut Vec<u8>, span: u64) {
     buf.resize(start + usize::try_from(span).expect("at most a sector and a header"), 0);
     let (header, zeros) = buf[start..].split_at_mut(HEADER_LEN);
     put(header, SIZE_AT, size(zeros.len()) | FILLER);
-    put(header, PAYLOAD_CRC_AT, crc32c::crc32c(zeros));
+    put(header, PAYLOAD_CRC_AT, crc32c(0, zeros));
 }
 
 /// Appends the draft of the filler that starts a unit, whose records take `span` bytes in all.

@@ -105,9 +105,13 @@ impl ScannedLog {
             writer.chain.link = self.tail.end.link.unwrap_or(0);
             let attempt = if padded && self.tail.durable < self.tail.end.lsn {
                 let may_rewrite_in_place = !self.may_hold_a_durable_commit(writer)?;
+                let (free, base) = (self.tail.torn_to, writer.marker.base);
+                let allocated_end = free + writer.files.allocated_after(free, base)?;
                 match self.write_as_patch(writer) {
                     // Emptying the log is how its owner frees a full disk, so it has to open.
                     Err(error) if error.is_out_of_space() && may_rewrite_in_place => {
+                        // A power cut may have left holes in the tail, which need the copy's space.
+                        writer.files.cut_at(allocated_end, base)?;
                         padded = false;
                         continue;
                     }

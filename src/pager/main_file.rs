@@ -7,6 +7,7 @@
 
 use super::page::Page;
 use super::stamp::{STAMP_AT, STAMP_LEN, Stamp, Stamps};
+use crate::checksum::crc32c;
 use crate::codec::{BLOCK, CRC_LEN, Fields, at_most, seed_of};
 use crate::error::{Damage, Error, Result};
 use crate::format::{Kind, PAGE_SIZES, PageNo, is_page_size};
@@ -35,7 +36,7 @@ impl Layout {
     /// Appends `contents` to `buf` as a file stores them.
     pub(crate) fn encode_page(self, page: PageNo, contents: &[u8], buf: &mut Vec<u8>) {
         buf.extend_from_slice(contents);
-        buf.extend(crc32c::crc32c_append(self.page_seed(page), contents).to_le_bytes());
+        buf.extend(crc32c(self.page_seed(page), contents).to_le_bytes());
     }
 
     /// Reads and verifies the copy of `page` that is stored at `offset` of `file`.
@@ -52,7 +53,7 @@ impl Layout {
     }
 
     fn page_seed(self, page: PageNo) -> u32 {
-        crc32c::crc32c_append(self.seed, &page.0.to_le_bytes())
+        crc32c(self.seed, &page.0.to_le_bytes())
     }
 }
 

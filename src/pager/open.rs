@@ -54,9 +54,11 @@ impl Names {
         (identity.kind == Kind::Wal).then_some(identity.id)
     }
 
-    /// Opens the main file, if there is one.
+    /// Opens and locks the main file, if there is one. The WAL's lock alone would let a second
+    /// writer in by way of another name for the main file.
     fn open_main(&self, read_only: bool) -> Result<Option<MainFile>> {
         let Some(file) = self.main.open(read_only)? else { return Ok(None) };
+        file.lock(read_only)?;
         let identity = self.identify(&file)?.expect(Kind::Database, &file)?;
         Ok(Some(MainFile::new(file, identity)))
     }
@@ -140,8 +142,6 @@ fn create(names: &Names, options: &PagerOptions) -> Result<Opened> {
 
 fn recover(names: &Names, main: MainFile, options: &PagerOptions) -> Result<Opened> {
     options.validate(main.identity.unit)?;
-    // The WAL's lock alone would let a second writer in by way of another name for the main file.
-    main.file.lock(options.wal.read_only)?;
     let wal = lock_wal(names, &main, options.wal_for(main.identity.unit))?;
     let (stamps, marker) = (main.read_stamps()?, wal.pair.marker);
     let start = Lsn(marker.start);

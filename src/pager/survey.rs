@@ -40,7 +40,6 @@ struct Replayed {
 
 impl Survey {
     pub(crate) fn new(names: &Names, main: MainFile, note: Note<'_>) -> Result<Self> {
-        main.file.lock(true)?;
         let wal = open_wal(names, main.identity, note)?;
         let stamps = main.read_stamps()?;
         let mut replayed = Replayed::default();

@@ -1,5 +1,5 @@
 //! A file system of a user's own, as the first release let one be written: real files, with a
-//! limit on space, a bad block and counters. Its syncs do nothing, since no test here cuts the power.
+//! limit on space, a bad block, mandatory locks and counters. Its syncs do nothing, since no test here cuts the power.
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
@@ -23,6 +23,8 @@ pub(crate) struct Conditions {
     pub(crate) quota: Mutex<Option<(PathBuf, u64)>>,
     /// A file, and the offset of a block of it that cannot be read.
     pub(crate) bad_block: Mutex<Option<(PathBuf, u64)>>,
+    /// Whether no file can be read, as on Windows while another opener has locked it.
+    pub(crate) locked_out: bool,
 }
 
 impl Disk {
@@ -99,6 +101,9 @@ impl File for DiskFile {
             && *block < offset + buf.len() as u64
         {
             return Err(io::Error::other("a bad block"));
+        }
+        if self.conditions.locked_out {
+            return Err(io::Error::other("another process has locked a part of the file"));
         }
         let count = self.file.read_at(buf, offset)?;
         self.conditions.bytes_read.fetch_add(count as u64, Ordering::Relaxed);

@@ -188,7 +188,8 @@ fn an_old_head_is_reported_wherever_the_dropped_records_after_it_are_broken() {
 
     // The removal of either of the first two segments may be lost, and a patch may zero the start
     // of the third.
-    for (survivors, zeroed) in [(&[0][..], 0), (&[0, 1], 800), (&[0, 1], 868), (&[1], 0), (&[], 0)] {
+    for (survivors, zeroed) in [(&[0][..], 0), (&[0, 1], 800), (&[0, 1], 868), (&[1], 0), (&[], 0)]
+    {
         let mut files = dir.files();
         files.insert("store/head".into(), head.clone());
         for number in survivors {

@@ -3,8 +3,10 @@
 use std::fmt::Debug;
 use std::fs;
 
-use wreckon::{Error, Result};
+use wreckon::examine::verify;
+use wreckon::{Error, Log, Pager, Result};
 
+use crate::disk::{Conditions, Disk};
 use crate::support::{Dir, ONE_FILE, SEGMENTS, SMALL_PAGES, commit_fills};
 
 #[track_caller]
@@ -111,5 +113,19 @@ fn a_writer_excludes_everyone_and_readers_exclude_writers() {
         let readers = [(); 2].map(|()| dir.log(options.read_only(true)).unwrap());
         assert_refused(&dir, || dir.log(options), "locked");
         assert!(matches!(readers[0].append(b"x"), Err(Error::ReadOnly { .. })));
+    }
+}
+
+#[test]
+fn a_store_whose_lock_keeps_others_from_reading() {
+    let fs = Disk(Conditions { locked_out: true, ..Conditions::default() }.into()).fs();
+    let (one_file, segments, database) = (Dir::new(), Dir::new(), database());
+    let _open = (one_file.log(ONE_FILE), segments.log(SEGMENTS), database.pager(SMALL_PAGES));
+    for dir in [&one_file, &segments] {
+        assert!(matches!(Log::open(&fs, dir.store(), ONE_FILE), Err(Error::Locked { .. })));
+    }
+    assert!(matches!(Pager::open(&fs, database.store(), SMALL_PAGES), Err(Error::Locked { .. })));
+    for dir in [&one_file, &segments, &database] {
+        assert!(matches!(verify(&fs, dir.store()), Err(Error::Locked { .. })));
     }
 }

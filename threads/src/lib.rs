@@ -5,6 +5,8 @@
 
 #[path = "../../src/batch/mod.rs"]
 pub mod batch;
+#[path = "../../src/checksum.rs"]
+mod checksum;
 #[path = "../../src/codec.rs"]
 mod codec;
 #[path = "../../src/dir.rs"]
