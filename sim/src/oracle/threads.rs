@@ -24,6 +24,9 @@ use crate::disk::calls::vfs::{RunHooks, SharedMachine};
 type ProcessOutcome = Arc<Mutex<Option<std::thread::Result<Result>>>>;
 
 const IDLER: usize = 0;
+/// A seed preempts once in so many chances. Some races need many switches, and others need one
+/// thread to stand still while another does a great deal.
+const PREEMPTION_ODDS: [u64; 4] = [2, 4, 16, 128];
 
 fn config() -> Config {
     let mut config = Config::new();
@@ -60,7 +63,8 @@ pub(crate) fn launch(process: &ProcessRun, body: ProcessBody) -> Result {
         None => process.machine.fs(RunHooks { stops_hangs: true, switch: Some(switch) }),
     };
     let outcome = ProcessOutcome::default();
-    let odds = 2 << process.machine.lock().choices.entropy().below(4);
+    let odds =
+        PREEMPTION_ODDS[process.machine.lock().choices.entropy().index(PREEMPTION_ODDS.len())];
     let (machine, last) = (process.machine.clone(), Position::default());
     let scheduler =
         ThreadScheduler { machine, outcome: outcome.clone(), started: false, odds, last, asked: 0 };
