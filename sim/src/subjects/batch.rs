@@ -131,7 +131,7 @@ impl Subject for BatchSubject {
             expect_eq("the count of the prelude's batches", &batches.len(), &1)?;
             log.checkpoint(batches.remove(0).0)?;
         }
-        checks::mark_recovery(log.recovery(), &log.stats());
+        checks::check_recovery(log.recovery(), &log.stats())?;
         Ok(Store { log, options, payloads: Payloads { fs: fs.clone(), path: PATH }, batches })
     }
 

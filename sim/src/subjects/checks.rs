@@ -123,7 +123,13 @@ pub(super) fn mark_log(before: &LogStats, after: &LogStats) {
     );
 }
 
-pub(super) fn mark_recovery(recovery: Recovery, stats: &LogStats) {
+/// Checks that what a recovery says of itself can be true, and sets its marks.
+pub(super) fn check_recovery(recovery: Recovery, stats: &LogStats) -> Result {
+    let Recovery { closed_cleanly, bytes_cut, bytes_unvouched, start, end, .. } = recovery;
+    let is_clean = bytes_cut == 0 && bytes_unvouched == 0;
+    if start.0 + bytes_unvouched > end.0 || (closed_cleanly && !is_clean) {
+        return Err(WrongData::new(format!("{recovery:?} cannot be true")).into());
+    }
     mark_log(&LogStats::default(), stats);
     for (mark, happened) in [
         ("torn tail", recovery.cut_tail()),
@@ -134,4 +140,5 @@ pub(super) fn mark_recovery(recovery: Recovery, stats: &LogStats) {
             reached(mark);
         }
     }
+    Ok(())
 }

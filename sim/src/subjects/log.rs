@@ -108,6 +108,9 @@ impl Subject for LogSubject {
             if self.lazy {
                 let log = Log::open(fs, PATH, options)?;
                 reached("lazy open");
+                if log.recovery().closed_cleanly {
+                    expect_eq("the count of records read", &log.recovery().records, &0)?;
+                }
                 return read_from(&log, log.start()).map(|entries| (log, entries));
             }
             let mut entries = Vec::new();
@@ -123,7 +126,7 @@ impl Subject for LogSubject {
             log.truncate_before(log.end())?;
         }
         expect_eq("the segment size", &log.segment_size(), &self.segment_size)?;
-        checks::mark_recovery(log.recovery(), &log.stats());
+        checks::check_recovery(log.recovery(), &log.stats())?;
         let payloads = Payloads { fs: fs.clone(), path: PATH };
         Ok(Store { log, options, payloads, entries, fresh: true, following: None })
     }

@@ -200,7 +200,7 @@ impl Subject for PagerSubject {
             Ok((pager, tags))
         })?;
         expect_eq("the page size", &pager.page_size(), &self.page_size)?;
-        checks::mark_recovery(pager.recovery().wal, &pager.stats().wal);
+        checks::check_recovery(pager.recovery().wal, &pager.stats().wal)?;
         let payloads = Payloads { fs: fs.clone(), path: WAL_PATH };
         Ok(Store { pager, options, payloads, tags, snapshots: Vec::new(), fresh: true })
     }

@@ -112,7 +112,7 @@ fn a_store_of_the_first_release_survives_any_crash_of_the_first_writer_to_extend
     for entry in corpus.read_dir().unwrap().map(|entry| entry.unwrap()) {
         let store = match entry.file_name().to_str().unwrap() {
             name if name.starts_with("log-padded") => Store::Log(LOG.pad_to(512)),
-            name if name.starts_with("log") => Store::Log(LOG),
+            name if name.starts_with("log") => Store::Log(LOG.lazy(true)),
             name if name.starts_with("database") => Store::Database,
             _ => continue,
         };

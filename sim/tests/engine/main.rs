@@ -2,6 +2,11 @@
 
 mod audit;
 mod copies;
+mod costs;
+mod damage;
+mod full_disk;
+mod rare_crashes;
 mod refusals;
 mod scenarios;
 mod searches;
+mod support;

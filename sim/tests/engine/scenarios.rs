@@ -8,18 +8,9 @@ use wreckon::{
 use wreckon_sim::disk::{Call, Disk, Injection};
 use wreckon_sim::{Fault, Faults};
 
-const OPTIONS: LogOptions = LogOptions::new().zero_ahead(0);
-const RECORDS_AT: u64 = 12288;
+use crate::support::{RECORDS_AT, fill_pages, first_bytes};
 
-fn first_bytes(fs: &Fs, options: LogOptions) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    let log = Log::open_and_replay(fs, "log", options, |record| {
-        bytes.push(record.data[0]);
-        Ok::<_, Error>(())
-    });
-    log.unwrap();
-    bytes
-}
+const OPTIONS: LogOptions = LogOptions::new().zero_ahead(0);
 
 /// Checks what each of many power cuts would leave now.
 fn after_power_cuts(disk: &Disk, check: impl Fn(&Fs)) {
@@ -72,17 +63,51 @@ fn recovery_saves_a_commit_that_a_failed_sync_left_only_in_the_cache() {
 
 #[test]
 fn a_cut_is_still_reported_after_the_open_that_made_it_failed() {
+    for reopened in [OPTIONS, OPTIONS.pad_to(512)] {
+        let disk = Disk::new();
+        let open = |options, apply: fn() -> std::io::Result<()>| {
+            BatchLog::open(&disk.fs(), "log", options, |_, _| apply())
+        };
+        let log = open(OPTIONS, || Ok(())).unwrap();
+        log.commit(WriteBatch::new().delete("a")).unwrap();
+        let last = log.commit(WriteBatch::new().delete("b")).unwrap();
+        disk.lose_unsynced();
+        disk.flip("log", RECORDS_AT + last.0, 0).unwrap();
+        open(reopened, || Err(std::io::Error::other("the store is full"))).unwrap_err();
+        assert_eq!(open(reopened, || Ok(())).unwrap().recovery().bytes_cut, 24);
+    }
+}
+
+#[test]
+fn the_newer_copy_of_the_head_marker_wins_whichever_it_is() {
+    for openings in 0..4 {
+        let disk = Disk::new();
+        (0..openings).for_each(|_| assert!(first_bytes(&disk.fs(), OPTIONS).is_empty()));
+        let log = Log::open(&disk.fs(), "log", OPTIONS).unwrap();
+        let lsns = log.append_all(&[[1], [2]]).unwrap();
+        log.sync().unwrap();
+        disk.inject(Injection::new(Fault::Eio).call(Call::Write).nth(2));
+        log.truncate_before(lsns[1]).unwrap_err();
+        disk.kill();
+        assert_eq!(first_bytes(&disk.fs(), OPTIONS), [2]);
+    }
+}
+
+#[test]
+fn an_error_other_than_a_full_disk_is_never_passed_over() {
     let disk = Disk::new();
-    let open = |apply: fn() -> std::io::Result<()>| {
-        BatchLog::open(&disk.fs(), "log", OPTIONS, |_, _| apply())
-    };
-    let log = open(|| Ok(())).unwrap();
-    log.commit(WriteBatch::new().delete("a")).unwrap();
-    let last = log.commit(WriteBatch::new().delete("b")).unwrap();
-    disk.lose_unsynced();
-    disk.flip("log", RECORDS_AT + last.0, 0).unwrap();
-    open(|| Err(std::io::Error::other("the store is full"))).unwrap_err();
-    assert!(open(|| Ok(())).unwrap().recovery().cut_tail());
+    let log = Log::open(&disk.fs(), "log", OPTIONS.pad_to(512)).unwrap();
+    let lsns = log.append_all(&[[1], [2]]).unwrap();
+    log.sync().unwrap();
+    // The third write, after the two of the marker, begins the copy of the last sector.
+    disk.inject(Injection::new(Fault::Eio).call(Call::Write).nth(3));
+    assert!(matches!(log.truncate_after(lsns[0]), Err(Error::Io { .. })));
+
+    let options = PagerOptions::new().zero_ahead(0).cache_size(0).checkpoint_after(1);
+    let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
+    fill_pages(&mut pager, 0..1, 1).unwrap();
+    disk.inject(Injection::new(Fault::Eio).call(Call::Read));
+    assert!(matches!(pager.begin(), Err(Error::Io { action: "read", .. })));
 }
 
 #[test]

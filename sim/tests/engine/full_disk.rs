@@ -1,0 +1,109 @@
+//! Stores on a disk that is really full, where a search only fails the calls that need space.
+
+use wreckon::SyncLevel::{Extra, Full, Normal};
+use wreckon::pager::Checkpoint;
+use wreckon::{Log, LogOptions, PageNo, Pager, PagerOptions};
+use wreckon_sim::disk::{Call, Disk, Injection};
+use wreckon_sim::{Fault, Faults};
+
+use crate::support::{fill_pages, first_bytes, len, page_bytes};
+
+/// Picks from `options` by one digit of `seed`, which it uses up.
+fn pick<T: Copy>(seed: &mut usize, options: &[T]) -> T {
+    let index = *seed % options.len();
+    *seed /= options.len();
+    options[index]
+}
+
+/// Has someone else take the space that is left, and then ends the process in one of several ways.
+fn fill_and_crash(disk: &Disk, seed: usize) {
+    disk.heal();
+    disk.fill(0);
+    disk.crash(Faults::CRASHES, seed as u64);
+}
+
+#[test]
+fn a_log_that_crashes_on_a_full_disk_opens_and_is_emptied() {
+    for seed in 0..1440 {
+        let (disk, rest) = (Disk::new(), &mut { seed });
+        let (level, len) =
+            (pick(rest, &[Full, Normal, Extra]), pick(rest, &[488, 1000, 4072, 9000]));
+        let options = LogOptions::new().sync(level).zero_ahead(pick(rest, &[0, 10_000, 80_000]));
+        let options = pick(rest, &[options, options.segment_size(16 << 10)]);
+        let options = pick(rest, &[options, options.pad_to(512)]);
+        let log = Log::open(&disk.fs(), "log", options).unwrap();
+        disk.fill(pick(rest, &[24 << 10, 100 << 10]));
+        // The process dies at this write, if the disk has not filled by then.
+        let last = pick(rest, &[2, 3, 8, 9, 1000]);
+        disk.inject(Injection::new(Fault::Eio).call(Call::Write).nth(last).lasting());
+        let done =
+            (0..=255).take_while(|&it| log.append_and_commit(&vec![it; len]).is_ok()).count();
+        fill_and_crash(&disk, seed);
+
+        let found = first_bytes(&disk.fs(), options);
+        assert!(found.iter().copied().eq((0..=255).take(found.len())), "seed {seed}");
+        assert!(level == Normal || found.len() >= done, "seed {seed}");
+        let log = Log::open(&disk.fs(), "log", options).unwrap();
+        log.truncate_before(log.end()).and_then(|()| log.close()).unwrap();
+    }
+}
+
+#[test]
+fn a_padded_log_that_is_cut_on_a_full_disk_leaves_its_last_sector_alone_until_there_is_room() {
+    let (disk, options) = (Disk::new(), LogOptions::new().pad_to(4096).zero_ahead(0));
+    let log = Log::open(&disk.fs(), "log", options).unwrap();
+    let lsns = [1, 2].map(|byte| log.append(&[byte; 1000]).unwrap());
+    log.commit().unwrap();
+    disk.fill(0);
+    log.truncate_after(lsns[0]).and_then(|()| log.truncate_before(lsns[0])).unwrap();
+    assert_eq!(log.end(), lsns[1]);
+    disk.heal();
+    assert_eq!(log.append_and_commit(&[3]).unwrap().0, 4096);
+}
+
+#[test]
+fn a_database_that_crashes_on_a_full_disk_opens_and_is_shrunk() {
+    for seed in 0..288 {
+        let (disk, rest) = (Disk::new(), &mut { seed });
+        let options = PagerOptions::new().sync(pick(rest, &[Full, Extra]));
+        let options = options.checkpoint_after(pick(rest, &[u64::MAX, 200_000, 40_000, 0]));
+        let options = options.zero_ahead(pick(rest, &[0, 40_000]));
+        let options = pick(rest, &[options, options.pad_to(512)]);
+        let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
+        disk.fill(pick(rest, &[100 << 10, 204 << 10, 400 << 10]));
+        let pages: u32 = pick(rest, &[1, 2, 5]);
+        let mut grow = |it: u32| fill_pages(&mut pager, it * pages..(it + 1) * pages, 7);
+        let done = (0..).take_while(|&it| grow(it).is_ok()).count() * pages as usize;
+        fill_and_crash(&disk, seed);
+
+        let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
+        let found = page_bytes(&pager);
+        assert!(found.len() >= done && found.iter().all(|byte| *byte == 7), "seed {seed}");
+        let mut transaction = pager.begin().unwrap();
+        transaction.resize(2).unwrap();
+        (0..2).try_for_each(|page| transaction.write(PageNo(page), &[8; 4092])).unwrap();
+        transaction.commit().unwrap();
+        assert_eq!(pager.checkpoint().unwrap(), Checkpoint::Done, "seed {seed}");
+        assert_eq!(page_bytes(&pager), [8, 8]);
+    }
+}
+
+#[test]
+fn a_checkpoint_takes_the_spare_space_of_the_wal_and_without_room_loses_nothing() {
+    let (disk, options) = (Disk::new(), PagerOptions::new().cache_size(0));
+    let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
+    fill_pages(&mut pager, 0..40, 1).unwrap();
+    // The main file has room for half as many bytes as the WAL holds.
+    assert_eq!(len(&disk.fs(), "db"), 8192 + 21 * 4096);
+    pager.checkpoint().unwrap();
+
+    disk.fill(0);
+    fill_pages(&mut pager, 40..50, 2).unwrap();
+    assert_eq!(pager.checkpoint().unwrap(), Checkpoint::Done);
+
+    disk.heal();
+    disk.inject(Injection::new(Fault::Enospc).path("db").lasting());
+    fill_pages(&mut pager, 50..60, 3).unwrap();
+    pager.checkpoint().unwrap_err();
+    assert_eq!(page_bytes(&pager), [vec![1; 40], vec![2; 10], vec![3; 10]].concat());
+}

@@ -1,0 +1,118 @@
+//! Searches of small workloads that do little but one thing which the subjects seldom do.
+
+use wreckon::{Log, LogOptions, PageNo, Pager, PagerOptions};
+use wreckon_sim::Fault::{Drop, Enospc, Fsync, Kill, Shred, Stale, Tear};
+use wreckon_sim::{Aftermath, CrashTest, Run};
+
+/// Shows that a checkpoint's intent must be durable before its pages are written.
+pub(crate) fn checkpoint_beside_a_stale_wal() -> CrashTest {
+    const PAGES: u8 = 8;
+    const OPTIONS: PagerOptions = PagerOptions::new().page_size(512).zero_ahead(0);
+    // Commit `n` writes `n` into page `n % PAGES`.
+    let workload = |run: &Run<()>| {
+        let mut pager = Pager::open(run.fs(), "db", OPTIONS)?;
+        for number in 0..=2 * PAGES {
+            let mut transaction = pager.begin()?;
+            transaction.resize(PAGES.into())?;
+            transaction.write(PageNo((number % PAGES).into()), &[number])?;
+            transaction.commit()?;
+            if number == 0 {
+                pager.checkpoint()?;
+            }
+        }
+        Ok(pager.close().map(|()| run.ack(()))?)
+    };
+    let check = |after: &Aftermath<()>| {
+        // An old file may be refused, or open as an old state, but never as a mixture.
+        let is_stale = after.faults().contains(Stale);
+        let pager = match Pager::open(after.fs(), "db", OPTIONS) {
+            Err(_) if is_stale => return Ok(()),
+            pager => pager?,
+        };
+        let pages = (0..pager.page_count()).map(|page| Ok(pager.read(PageNo(page))?[0]));
+        let pages = pages.collect::<wreckon::Result<Vec<_>>>()?;
+        let last = pages.iter().copied().max().unwrap_or(0);
+        assert!(pages.iter().all(|number| number + PAGES > last), "a mixture: {pages:?}");
+        assert!(is_stale || after.acked().is_empty() || last == 2 * PAGES);
+        Ok(())
+    };
+    CrashTest::new(workload, check).faults([Drop, Stale]).rounds(1).images(24).seeds(900)
+}
+
+/// Shows that a recovery must make a patch's marker durable before it applies the patch.
+pub(crate) fn recovery_of_a_failed_cut() -> CrashTest {
+    const OPTIONS: LogOptions = LogOptions::new().pad_to(512).zero_ahead(0);
+    let workload = |run: &Run<()>| {
+        let log = Log::open(run.fs(), "log", OPTIONS)?;
+        let lsns = log.append_all(&[[1; 100], [2; 100]])?;
+        log.commit().map(|()| run.ack(()))?;
+        if log.truncate_after(lsns[0]).is_err() {
+            drop(log);
+            Log::open(run.fs(), "log", OPTIONS)?;
+        }
+        Ok(())
+    };
+    let check = |after: &Aftermath<()>| {
+        let log = Log::open(after.fs(), "log", OPTIONS)?;
+        assert!(log.recovery().records >= after.acked().len() as u64);
+        Ok(())
+    };
+    CrashTest::new(workload, check).faults([Fsync, Drop, Shred]).rounds(1).images(12).seeds(600)
+}
+
+/// Shows that a recovery must sync the tail before a marker vouches for it.
+pub(crate) fn recovery_after_a_kill() -> CrashTest {
+    const OPTIONS: LogOptions = LogOptions::new().segment_size(4096).zero_ahead(0);
+    let workload = |run: &Run<()>| {
+        let log = Log::open(run.fs(), "log", OPTIONS)?;
+        (0..4).try_for_each(|_| log.append(&[1; 100]).and_then(|_| log.flush()))?;
+        Ok(log.close().map(|()| run.ack(()))?)
+    };
+    let check = |after: &Aftermath<()>| Ok(Log::open(after.fs(), "log", OPTIONS).map(drop)?);
+    CrashTest::new(workload, check).faults([Kill, Drop]).rounds(2).seeds(600)
+}
+
+#[test]
+fn an_old_wal_never_mixes_with_the_pages_of_a_checkpoint() {
+    checkpoint_beside_a_stale_wal().run().assert();
+}
+
+#[test]
+fn a_padded_log_never_rewrites_a_commit_in_place() {
+    const OPTIONS: LogOptions = LogOptions::new().pad_to(512).zero_ahead(8192);
+    let workload = |run: &Run<()>| {
+        let log = Log::open(run.fs(), "log", OPTIONS)?;
+        log.append_and_commit(&[1; 100]).map(|_| run.ack(()))?;
+        if run.dice(|dice| dice.one_in(2)) {
+            let lsns = log.append_all(&[[2; 100], [3; 100]])?;
+            log.commit().map(|()| run.ack(()))?;
+            log.truncate_after(lsns[0])?;
+            log.append(&[4; 100]).and_then(|_| log.flush())?;
+        }
+        Ok(())
+    };
+    let check = |after: &Aftermath<()>| {
+        let log = Log::open(after.fs(), "log", OPTIONS)?;
+        assert!(log.recovery().records >= after.acked().len() as u64);
+        Ok(())
+    };
+    let test = CrashTest::new(workload, check).faults([Kill, Shred, Enospc]);
+    test.rounds(3).seeds(1000).run().assert();
+}
+
+#[test]
+fn a_checkpoint_of_nothing_but_abandoned_pages_survives_a_torn_stamp() {
+    const OPTIONS: PagerOptions = PagerOptions::new().page_size(512).cache_size(0).zero_ahead(0);
+    let workload = |run: &Run<()>| {
+        let mut pager = Pager::open(run.fs(), "db", OPTIONS.pad_to(512))?;
+        let mut transaction = pager.begin()?;
+        (1..4).try_for_each(|byte| transaction.push(&[byte; 500]).map(drop))?;
+        transaction.rollback();
+        Ok(pager.checkpoint().map(|_| run.ack(()))?)
+    };
+    let check = |after: &Aftermath<()>| {
+        assert_eq!(Pager::open(after.fs(), "db", OPTIONS)?.page_count(), 0);
+        Ok(())
+    };
+    CrashTest::new(workload, check).faults([Tear, Shred]).images(24).seeds(60).run().assert();
+}
