@@ -234,10 +234,11 @@ impl Tracee {
 
     /// A C string of a path's length. It may end just before memory that cannot be read.
     pub(crate) fn string(self, base: usize) -> io::Result<PathBuf> {
+        const CHUNK: usize = PAGE / 8;
         let mut bytes = Vec::new();
         while bytes.len() <= PAGE {
             let base = base.wrapping_add(bytes.len());
-            let len = PAGE - base % PAGE;
+            let len = CHUNK - base % CHUNK;
             bytes.extend(self.gather(&[RemoteIoVec { base, len }], len)?);
             if let Some(end) = bytes.iter().position(|&byte| byte == 0) {
                 bytes.truncate(end);

@@ -97,11 +97,10 @@ pub(super) struct SavedMemory {
 }
 
 impl SavedMemory {
-    /// Gets the allocator ready, and lists what is to be saved.
-    pub(super) fn prepare() -> io::Result<Self> {
+    /// Gets the allocator ready, and lists what is to be saved in `file`.
+    pub(super) fn prepare(file: OwnedFd) -> io::Result<Self> {
         occupy_free_arenas()?;
         wait_for_other_threads();
-        let file: OwnedFd = rustix::fs::memfd_create("wreckon", rustix::fs::MemfdFlags::CLOEXEC)?;
         // Listing the mappings may grow the heap, so it is repeated until it no longer does.
         let mut regions = Vec::with_capacity(4 * mappings()?.len());
         loop {

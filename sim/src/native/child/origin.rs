@@ -74,8 +74,9 @@ fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
     connect_oracle();
     // The answer is kept in a static. In a virtual machine, asking is slow enough to show in a fork.
     std::hint::black_box(is_x86_feature_detected!("avx2"));
-    let filter = filter()?;
-    let memory = SavedMemory::prepare()?;
+    let file = rustix::fs::memfd_create("wreckon", rustix::fs::MemfdFlags::CLOEXEC)?;
+    let filter = filter(file.as_raw_fd())?;
+    let memory = SavedMemory::prepare(file)?;
     // Every descriptor up to the highest is taken, so that a process's own all come after them.
     let open = std::fs::read_dir("/proc/self/fd")?.flatten();
     let highest = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).max();

@@ -182,18 +182,20 @@ fn command(call: &NativeCall) -> io::Result<Command> {
     command.env("RUST_TEST_THREADS", "2").env("GLIBC_TUNABLES", GLIBC_TUNABLES);
     // In a group of its own it survives Ctrl-C, and can then remove the directory.
     command.process_group(0);
-    fix_addresses(&mut command);
+    isolate_from_surroundings(&mut command);
     Ok(command)
 }
 
 /// Turns off address randomisation, where that is allowed. If it is not, all forks of the one origin
-/// still have the same addresses.
-#[expect(unsafe_code, reason = "a system call between fork and exec")]
-fn fix_addresses(command: &mut Command) {
-    // SAFETY: the closure makes one system call, which takes no pointer.
+/// still have the same addresses. Also closes the descriptors that the test has inherited, which
+/// would shift the numbers of a process's own, and which every fork would have to copy.
+#[expect(unsafe_code, reason = "system calls between fork and exec")]
+fn isolate_from_surroundings(command: &mut Command) {
+    // SAFETY: the closure makes only system calls, which take no pointer.
     unsafe {
         command.pre_exec(|| {
             libc::personality(libc::ADDR_NO_RANDOMIZE.cast_unsigned().into());
+            libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC);
             Ok(())
         });
     }

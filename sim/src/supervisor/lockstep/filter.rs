@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::os::fd::RawFd;
 
 use seccompiler::{
     BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition,
@@ -48,11 +49,12 @@ const HARMLESS: &[i64] = &[
     libc::SYS_uname,
 ];
 
-pub(crate) fn filter() -> io::Result<BpfProgram> {
-    build().map_err(io::Error::other)
+/// The process may also map the file `saved_memory`, by which it resets itself.
+pub(crate) fn filter(saved_memory: RawFd) -> io::Result<BpfProgram> {
+    build(saved_memory).map_err(io::Error::other)
 }
 
-fn build() -> Result<BpfProgram, BackendError> {
+fn build(saved_memory: RawFd) -> Result<BpfProgram, BackendError> {
     // A rule that holds if the bits `mask` of an argument are `value`.
     let bits = |argument, mask: i32, value: i32| {
         let test = SeccompCmpOp::MaskedEq(mask.cast_unsigned().into());
@@ -69,7 +71,10 @@ fn build() -> Result<BpfProgram, BackendError> {
     allowed.insert(libc::SYS_clone, vec![is(0, FORK_FLAGS)?]);
     allowed.insert(
         libc::SYS_mmap,
-        vec![bits(3, libc::MAP_ANONYMOUS | libc::MAP_FIXED, libc::MAP_ANONYMOUS)?],
+        vec![
+            bits(3, libc::MAP_ANONYMOUS | libc::MAP_FIXED, libc::MAP_ANONYMOUS)?,
+            is(4, saved_memory)?,
+        ],
     );
     allowed.insert(libc::SYS_mprotect, vec![bits(2, libc::PROT_WRITE, 0)?]);
     // Only a seek to the start can rewind the listing of a directory.

@@ -50,6 +50,7 @@ pub(crate) enum CallEffect {
     },
     /// `len` is how much there is to read.
     Read {
+        node: NodeId,
         transfer: Transfer,
         offset: u64,
         len: u64,
@@ -282,7 +283,7 @@ impl EffectResolver<'_> {
         let offset = transfer.offset.unwrap_or(description.position);
         let len = found.metadata.len().saturating_sub(offset).min(transfer.len());
         let faults = short_fault(&transfer, len, description) | Fault::Eio;
-        let read = found.with(|_| CallEffect::Read { transfer, offset, len });
+        let read = found.with(|node| CallEffect::Read { node, transfer, offset, len });
         Ok((len > 0).then(|| read.failing_as(Call::Read, faults)))
     }
 

@@ -102,18 +102,33 @@ pub(crate) struct TracedDirectory {
     has_links: bool,
     /// The names of open files, by inode number. Asking /proc at each write would be slow.
     names: RefCell<HashMap<u64, PathBuf>>,
+    /// Whether every thread is known to have this as its current directory, and our own root.
+    /// That too saves asking /proc.
+    pub(crate) is_current_everywhere: bool,
 }
 
 impl TracedDirectory {
     /// `root` holds a copy of `state`.
     pub(crate) fn new(root: &Path, state: &DiskState) -> io::Result<Self> {
-        let (device, (nodes, names)) = (root.metadata()?.dev(), Default::default());
-        let mut directory =
-            Self { root: root.to_owned(), device, nodes, count: 0, has_links: false, names };
-        directory.add(&root.metadata()?);
+        let metadata = root.metadata()?;
+        let mut directory = Self {
+            root: root.to_owned(),
+            device: metadata.dev(),
+            nodes: HashMap::new(),
+            count: 0,
+            has_links: false,
+            names: RefCell::default(),
+            is_current_everywhere: false,
+        };
+        directory.add(&metadata);
         for (path, _) in state.tree() {
-            match root.join(path).symlink_metadata() {
-                Ok(metadata) => drop(directory.add(&metadata)),
+            match root.join(&path).symlink_metadata() {
+                Ok(metadata) => {
+                    directory.add(&metadata);
+                    if metadata.nlink() == 1 {
+                        directory.names.get_mut().insert(metadata.ino(), path);
+                    }
+                }
                 // It is in a directory whose mode shuts us out. It still takes up its number.
                 Err(error) if error.kind() == ErrorKind::PermissionDenied => directory.count += 1,
                 Err(error) => return Err(error),
@@ -173,12 +188,18 @@ impl TracedDirectory {
                     }
                     _ => tracee.proc(format_args!("fd/{dir}")),
                 };
-                let root = if in_root { base.clone() } else { tracee.proc("root") };
+                let is_known = self.is_current_everywhere && dir == libc::AT_FDCWD && !in_root;
                 let may_be_link = |path: &Path| {
                     !self.root.starts_with(path)
                         && (self.has_links || !path.starts_with(&self.root))
                 };
-                resolve(tracee, &fs::read_link(root)?, base, path, follows, may_be_link)?
+                if is_known && !path.as_os_str().is_empty() {
+                    let path = self.root.join(path);
+                    resolve(tracee, Path::new("/"), base, &path, follows, may_be_link)?
+                } else {
+                    let root = if in_root { base.clone() } else { tracee.proc("root") };
+                    resolve(tracee, &fs::read_link(root)?, base, path, follows, may_be_link)?
+                }
             }
         };
         let metadata = || real.metadata().ok();

@@ -58,6 +58,9 @@ use syncs::PendingSync;
 /// The key under which all the processes of a job share one reader of stacks.
 const ANY_PROCESS: Tracee = Tracee(nix::unistd::Pid::from_raw(0));
 
+const MAY_CHANGE_DIRECTORY: [i64; 5] =
+    [libc::SYS_chdir, libc::SYS_fchdir, libc::SYS_chroot, libc::SYS_pivot_root, libc::SYS_setns];
+
 /// The file calls of one process.
 #[derive(Debug)]
 pub(super) struct FileCalls<'a> {
@@ -86,13 +89,10 @@ impl<'a> FileCalls<'a> {
         stacks: &'a mut StackReader,
         state: &DiskState,
     ) -> io::Result<Self> {
-        let (observer, player) = (
-            Observer {
-                directory: TracedDirectory::new(root, state)?,
-                mappings: Mappings::default(),
-            },
-            RecordingPlayer::new(state),
-        );
+        let mut directory = TracedDirectory::new(root, state)?;
+        directory.is_current_everywhere = true;
+        let observer = Observer { directory, mappings: Mappings::default() };
+        let player = RecordingPlayer::new(state);
         let (handles, listings, writers, syncs, owed, mapped_files, used_network) =
             Default::default();
         Ok(Self {
@@ -146,6 +146,9 @@ impl<'a> FileCalls<'a> {
         lockstep: &mut Lockstep,
         machine: &mut Machine,
     ) -> Result<(), Halt> {
+        if MAY_CHANGE_DIRECTORY.contains(&lockstep.thread().number()) {
+            self.observer.directory.is_current_everywhere = false;
+        }
         if self.serve_path_call(lockstep)? || self.serve_metadata(lockstep, machine)? {
             return Ok(());
         }

@@ -1,7 +1,7 @@
 //! Reads and writes. The model makes them, with the same faults as in process.
 
 use std::fs::{File, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
@@ -25,7 +25,7 @@ use crate::supervisor::lockstep::thread::Thread;
 use crate::supervisor::trace::effect::{CallEffect, WriteSource};
 use crate::supervisor::trace::paths::RealPath;
 use crate::supervisor::trace::syscalls::Transfer;
-use crate::supervisor::tracee::{FileDescription, Tracee};
+use crate::supervisor::tracee::Tracee;
 
 /// The most that Linux moves in one call.
 const TRANSFER_MAX: u64 = 0x7fff_f000;
@@ -92,11 +92,10 @@ impl FileCalls<'_> {
         machine: &mut Machine,
         call: &DiskCall,
     ) -> io::Result<()> {
-        let CallEffect::Read { ref transfer, offset, len } = call.pending.effect else {
+        let CallEffect::Read { node, ref transfer, offset, len } = call.pending.effect else {
             return Ok(());
         };
-        let node = self.observer.directory.node(&call.pending.real.metadata()?);
-        let ino = self.player.ino(node.ok_or(ErrorKind::NotFound)?)?;
+        let ino = self.player.ino(node)?;
         let (len, thread) = (len.min(TRANSFER_MAX), lockstep.thread());
         let may_be_struck = machine.injector.may_bring([Fault::Eio, Fault::Short, Fault::Flip]);
         if !may_be_struck && machine.state.file(ino).errors == 0 {
@@ -272,8 +271,10 @@ fn open_for_writing(real: &RealPath) -> io::Result<File> {
 }
 
 fn access_mode(thread: &Thread, transfer: &Transfer, call: &DiskCall) -> io::Result<i32> {
-    let borrowed = call.pending.real.borrowed().map(FileDescription::of);
-    let flags = borrowed.unwrap_or_else(|| thread.tracee().description(transfer.fd))?.flags;
+    let flags = match call.pending.real.borrowed() {
+        Some(file) => rustix::fs::fcntl_getfl(file)?.bits().cast_signed(),
+        None => thread.tracee().description(transfer.fd)?.flags,
+    };
     Ok(flags & libc::O_ACCMODE)
 }
 
