@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::outcome::{Digest, Report, Search, Verdict, unmet_id_warning};
 use super::shard::Shard;
-use super::text::{printable, read_text};
+use super::text::{decode_text, printable, read_head, read_text};
 
 /// The largest report that is read back, in bytes.
 const SIZE_MAX: u64 = 256 << 20;
@@ -58,7 +58,15 @@ impl Report {
     ///
     /// If the file cannot be read, or is no report.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ReportError> {
-        Self::from_json(&read_text(path.as_ref(), "a report", SIZE_MAX)?)
+        const HEAD_LEN: u64 = 1 << 10;
+        let path = path.as_ref();
+        if path.is_file() {
+            let head = decode_text(&read_head(path, HEAD_LEN)?);
+            if head.trim_start().starts_with(|first| first != '{') {
+                return Err(ReportError::Malformed("it does not start with `{`".to_owned()));
+            }
+        }
+        Self::from_json(&read_text(path, "a report", SIZE_MAX)?)
     }
 
     /// Parses what [`to_json`](Self::to_json) gave.

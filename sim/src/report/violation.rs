@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::text::{count, file_name, printable, printable_lines, shell_word};
+use super::text::{count, file_name, printable, printable_lines, read_head, shell_word};
 use super::trace_table::TraceTable;
 use crate::choice::seed::Seed;
 use crate::disk::call::Call;
@@ -130,7 +130,8 @@ impl Violation {
     /// Writes the replay file into `dir`. If that fails, the explanation says so and holds its text.
     pub(crate) fn save(&mut self, dir: &Path) {
         let mut name = format!("{}-{}", file_name(&self.subject), self.seed);
-        let taken = |name: &str| std::fs::read(dir.join(format!("{name}.replay")));
+        let enough = self.replay_text.len() as u64 + 1;
+        let taken = |name: &str| read_head(&dir.join(format!("{name}.replay")), enough);
         if taken(&name).is_ok_and(|text| text != self.replay_text.as_bytes()) {
             let _ = write!(name, "-{:08x}", crc32c::crc32c(self.replay_text.as_bytes()));
         }
