@@ -10,7 +10,7 @@ use crate::race::{Lap, Result, race, rate};
 
 const STATES: u32 = 1500;
 /// A check that does as little as a program can. The shell's own `true` would start none.
-const CHECK: &str = "exec /bin/true";
+pub(crate) const CHECK: &str = "exec /bin/true";
 const FURTHER_FILES: u32 = 1000;
 const FURTHER_FILE_LEN: u32 = 28_000;
 const WRITES: u32 = 20_000;
@@ -49,7 +49,7 @@ fn succeed(command: &mut Command) -> Result {
 }
 
 /// Builds the program with debug information, and gives its path.
-fn build(dir: &Path) -> Result<String> {
+pub(crate) fn build(dir: &Path) -> Result<String> {
     std::fs::write(dir.join("program.c"), PROGRAM)?;
     succeed(Command::new("cc").args(["-g", "-O1", "-o", "program", "program.c"]).current_dir(dir))?;
     Ok(dir.join("program").display().to_string())

@@ -13,10 +13,10 @@ use wreckon_sim::{Aftermath, CrashTest, Run, Verdict};
 
 use crate::race::{Lap, Result, race, rate};
 
-const RECORDS: u8 = 16;
+const RECORDS: usize = 16;
 const RECORD_LEN: usize = 512;
-const SEEDS: u64 = 150;
-const FLOOR_STATES: usize = 2000;
+const SEEDS: u64 = 600;
+const FLOOR_STATES: usize = 5000;
 
 /// Which side a process of the benchmark runs.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -49,10 +49,10 @@ pub(crate) fn run_side(side: Side) -> Result {
 }
 
 /// Appends records to a log, and syncs each.
-fn append(run: &Run<u8>) -> Result {
+pub(crate) fn append(run: &Run<u8>, records: usize) -> Result {
     let mut log = File::create("log")?;
     File::open(".")?.sync_all()?;
-    for record in 1..=RECORDS {
+    for record in (1..=u8::MAX).cycle().take(records) {
         log.write_all(&[record; RECORD_LEN])?;
         log.sync_data()?;
         run.ack(record);
@@ -60,7 +60,7 @@ fn append(run: &Run<u8>) -> Result {
     Ok(())
 }
 
-fn check(after: &Aftermath<u8>) -> Result {
+pub(crate) fn check(after: &Aftermath<u8>) -> Result {
     let log = fs::read("log").unwrap_or_default();
     let mut records = log.chunks(RECORD_LEN);
     let whole = after.acked().iter().all(|&record| records.next() == Some(&[record; RECORD_LEN]));
@@ -70,7 +70,7 @@ fn check(after: &Aftermath<u8>) -> Result {
 /// The whole search is timed: its start, the control run and the workloads as well as the checks.
 #[expect(clippy::cast_precision_loss, reason = "counts here are far below 2^53")]
 fn native() -> Result<f64> {
-    let test = CrashTest::new(append, check).native().seeds(SEEDS).jobs(1);
+    let test = CrashTest::new(|run| append(run, RECORDS), check).native().seeds(SEEDS).jobs(1);
     let mut states = 0;
     let searches = rate(1, || {
         let report = test.run();
@@ -85,7 +85,7 @@ fn native() -> Result<f64> {
 fn floor() -> Result<f64> {
     let dir = tempfile::tempdir_in("/dev/shm")?;
     std::env::set_current_dir(&dir)?;
-    let log = [1; RECORDS as usize * RECORD_LEN / 2];
+    let log = [1; RECORDS * RECORD_LEN / 2];
     rate(FLOOR_STATES, || {
         for _ in 0..FLOOR_STATES {
             fs::write("log", log)?;

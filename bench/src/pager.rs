@@ -171,7 +171,10 @@ pub(crate) fn commit_full(dir: &Path) -> Result<Vec<Lap>> {
     // A longer value would not fit in one of SQLite's pages.
     let (mut page, mut value) = (vec![0; ours.page_capacity()], [0; VALUE]);
     let mut our_round = || commits(&mut ours, &mut our_keys, &mut page);
-    race(11, &mut [&mut our_round, &mut || commits(&mut peer, &mut its_keys, &mut value)])
+    let mut its_round = || commits(&mut peer, &mut its_keys, &mut value);
+    // A whole page and the least that says where it belongs.
+    let mut zeroed = Zeroed::new(dir, 4 << 20)?;
+    race(11, &mut [&mut our_round, &mut its_round, &mut || zeroed.commits(1000, &[1; 4100])])
 }
 
 /// The inverse of the 99.99th percentile of the time that a commit takes.

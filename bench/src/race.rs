@@ -51,24 +51,25 @@ pub(crate) enum Basis {
     Limit,
 }
 
-/// A workload, and the ratio that it should reach.
+/// A workload, and what it is compared with.
 #[derive(Debug)]
 pub(crate) struct Key {
     pub(crate) name: &'static str,
     pub(crate) unit: &'static str,
     pub(crate) against: &'static str,
     basis: Basis,
-    pub(crate) target: f64,
     run: fn(&Path) -> Result<Vec<Lap>>,
 }
 
-/// Medians over the rounds. The ratio is the median of the rounds' ratios.
+/// Medians over the rounds. A ratio is the median of the rounds' ratios.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Figures {
     pub(crate) ours: f64,
     pub(crate) peer: f64,
     pub(crate) limit: Option<f64>,
     pub(crate) ratio: f64,
+    /// Ours as a fraction of the limit.
+    pub(crate) of_limit: Option<f64>,
 }
 
 impl Key {
@@ -77,22 +78,23 @@ impl Key {
         unit: &'static str,
         against: &'static str,
         basis: Basis,
-        target: f64,
         run: fn(&Path) -> Result<Vec<Lap>>,
     ) -> Self {
-        Self { name, unit, against, basis, target, run }
+        Self { name, unit, against, basis, run }
     }
 
     pub(crate) fn measure(&self, dir: &Path) -> Result<Figures> {
         let laps = (self.run)(dir)?;
         let of = |figure: &dyn Fn(&Lap) -> Option<f64>| median(laps.iter().filter_map(figure));
+        let of_limit = |lap: &Lap| Some(lap.ours / lap.limit?);
         let ratio = |lap: &Lap| match self.basis {
             Basis::Peer => Some(lap.ours / lap.peer),
-            Basis::Limit => Some(lap.ours / lap.limit?),
+            Basis::Limit => of_limit(lap),
         };
         let all = || {
             let (ours, peer) = (of(&|lap| Some(lap.ours))?, of(&|lap| Some(lap.peer))?);
-            Some(Figures { ours, peer, limit: of(&|lap| lap.limit), ratio: of(&ratio)? })
+            let (limit, ratio, of_limit) = (of(&|lap| lap.limit), of(&ratio)?, of(&of_limit));
+            Some(Figures { ours, peer, limit, ratio, of_limit })
         };
         Ok(all().ok_or("no round was run")?)
     }

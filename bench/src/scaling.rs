@@ -1,7 +1,7 @@
-//! How a search's cost grows with its seeds and with the length of its workload.
+//! How a search's cost grows with its crash states, its calls and its files.
 
 use wreckon_sim::subjects;
-use wreckon_sim::{CrashTest, Faults};
+use wreckon_sim::{CrashTest, Faults, Report, Verdict};
 
 use crate::race::Result;
 
@@ -28,16 +28,63 @@ pub(crate) fn simulator() -> Result {
             |steps| (format!("{}, up to {steps} steps", test.name()), test.clone().steps(steps));
         searches.extend([400, 4000].map(long));
     }
-    println!("{:26}{:>9}{:>14}{:>16}", "search", "seconds", "crash states", "peak resident");
+    println!("{:44}{:>9}{:>14}{:>16}", "search", "seconds", "crash states", "peak resident");
     for (name, test) in searches {
-        let report = test.jobs(1).run();
-        report.assert();
-        println!(
-            "{name:26}{:>9.2}{:>14}{:>16}",
-            report.seconds,
-            report.crash_states,
-            peak_resident()?
-        );
+        print_row(&name, &test.jobs(1).run())?;
     }
     Ok(())
+}
+
+fn print_row(name: &str, report: &Report) -> Result {
+    assert_eq!(report.verdict, Verdict::Pass, "{report}");
+    let (seconds, states, memory) = (report.seconds, report.crash_states, peak_resident()?);
+    println!("{name:44}{seconds:>9.2}{states:>14}{memory:>16}");
+    Ok(())
+}
+
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+pub(crate) use processes::{run_row, supervised};
+
+/// Searches of real processes. Each row is a process of its own, with its own peak of memory.
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod processes {
+    use std::fs::File;
+    use std::path::Path;
+    use std::process::Command;
+
+    use wreckon_sim::exec::Exec;
+    use wreckon_sim::{CrashTest, Run};
+
+    use crate::race::Result;
+    use crate::{exec, native};
+
+    /// Synced appends, further files and crash states: a base, and ten times each.
+    const SIZES: [(usize, usize, u64); 4] =
+        [(300, 50, 400), (3000, 50, 400), (300, 500, 400), (300, 50, 4000)];
+
+    pub(crate) fn supervised(dir: &Path) -> Result {
+        for row in 0..2 * SIZES.len() {
+            let mut command = Command::new(std::env::current_exe()?);
+            command.args(["--scaling-row", &row.to_string(), "--dir"]).arg(dir);
+            command.status()?.success().then_some(()).ok_or("a search failed")?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn run_row(row: usize, dir: &Path) -> Result {
+        let (appends, files, states) = SIZES[row % SIZES.len()];
+        let (way, report) = if row < SIZES.len() {
+            let test = Exec::new(format!("'{}' log {appends}", exec::build(dir)?), exec::CHECK);
+            let test = test.setup(format!("seq {files} | xargs touch"));
+            ("exec", test.jobs(1).max_states(states).run())
+        } else {
+            let workload = move |run: &Run<u8>| {
+                (0..files).try_for_each(|name| File::create(name.to_string()).map(drop))?;
+                native::append(run, appends)
+            };
+            let test = CrashTest::new(workload, native::check).native();
+            ("native", test.jobs(1).seeds(u64::MAX).max_states(states).run())
+        };
+        super::print_row(&format!("{way}, {appends} appends, {files} further files"), &report)
+    }
 }

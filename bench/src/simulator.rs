@@ -10,7 +10,7 @@ use turmoil_fs::shim::std::fs as turmoil;
 use wreckon::vfs::{Fs, OpenOptions};
 use wreckon_sim::disk::{Disk, Image};
 use wreckon_sim::subjects;
-use wreckon_sim::{Ack, CrashTest, Dice, DiskSettings, Faults, Subject};
+use wreckon_sim::{Ack, CrashTest, Dice, DiskSettings, Faults, Subject, Verdict};
 
 use crate::race::{Lap, Result, race, rate};
 
@@ -102,11 +102,12 @@ pub(crate) fn fork(_: &Path) -> Result<Vec<Lap>> {
 #[expect(clippy::cast_precision_loss, reason = "counts here are far below 2^53")]
 fn states_per_second(test: &CrashTest) -> f64 {
     let report = test.run();
-    report.assert();
+    assert_eq!(report.verdict, Verdict::Pass, "{report}");
     report.crash_states as f64 / report.seconds
 }
 
-type Files = Vec<(PathBuf, Vec<u8>)>;
+/// The contents of each file, or `None` for an empty directory.
+type Files = Vec<(PathBuf, Option<Vec<u8>>)>;
 type Kept<S> = Vec<(S, Files, <S as Subject>::Model)>;
 
 /// The pager's subject, keeping each image that it recovers and what it found there.
@@ -128,7 +129,10 @@ impl<S: Subject<Model: Send>> Subject for Keeper<S> {
     type Model = S::Model;
 
     fn open(&self, fs: &Fs) -> Result<Self::Store> {
-        let read = |name| Ok((PathBuf::from(&name), fs.read(name)?));
+        let read = |name| {
+            let bytes = if fs.metadata(&name)?.is_dir() { None } else { Some(fs.read(&name)?) };
+            Ok((PathBuf::from(name), bytes))
+        };
         let files = fs.list(".")?.into_iter().map(read).collect::<Result<Files>>()?;
         let mut store = self.pager.open(fs)?;
         if !files.is_empty() {
@@ -169,7 +173,7 @@ pub(crate) fn states(dir: &Path) -> Result<Vec<Lap>> {
     // Real files cannot fail a call on demand, so both sides get the crashes alone.
     let search = |test: CrashTest| test.faults(Faults::CRASHES).seeds(SEEDS).jobs(1);
     let keeper = Keeper { pager: subjects::pager(), kept: Arc::default() };
-    search(CrashTest::subject(keeper.clone())).run().assert();
+    states_per_second(&search(CrashTest::subject(keeper.clone())));
     let kept = keeper.kept.lock().map_err(|_| "poisoned")?;
     let mut shares = kept.chunks(kept.len().div_ceil(ROUNDS + 1));
     let (ours, home) = (search(CrashTest::subject(subjects::pager())), std::env::current_dir()?);
@@ -179,7 +183,10 @@ pub(crate) fn states(dir: &Path) -> Result<Vec<Lap>> {
             for (pager, files, found) in images {
                 let scratch = tempfile::tempdir_in(dir)?;
                 std::env::set_current_dir(&scratch)?;
-                files.iter().try_for_each(|(name, bytes)| std::fs::write(name, bytes))?;
+                files.iter().try_for_each(|(name, bytes)| match bytes {
+                    Some(bytes) => std::fs::write(name, bytes),
+                    None => std::fs::create_dir(name),
+                })?;
                 assert_eq!(pager.read(&mut pager.open(&Fs::os())?)?, *found);
             }
             Ok(std::env::set_current_dir(&home)?)
