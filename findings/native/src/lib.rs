@@ -4,7 +4,9 @@
 //! tests in `tests/` search them, and print what they find.
 
 pub mod fjall;
+pub mod heed;
 pub mod jammdb;
+pub mod persy;
 pub mod redb;
 pub mod sled;
 pub mod table;
