@@ -15,7 +15,7 @@
 use super::cursor::{Cursor, Flaw, Salt};
 use super::marker::{COPIES, is_later_salt};
 use super::open::LockedLog;
-use super::record::{HEADER_SPAN, Header, Record};
+use super::record::{FILLER_SPAN_MAX, HEADER_SPAN, Header, Record};
 use super::report::Recovery;
 use crate::error::{Damage, Error, Result};
 use crate::format::Lsn;
@@ -163,10 +163,17 @@ impl LockedLog {
     /// a durable marker, so the one that we read must then be an old copy that was put back.
     fn check_marker_is_current(&self, cursor: &mut Cursor) -> Result<()> {
         let (lsn, salt) = (cursor.lsn, self.pair.marker.salt);
-        let later = if self.space.segment_size().is_some() {
+        let later = if let Some(size) = self.space.segment_size() {
             // What a later truncation dropped may have been removed or zeroed, wholly or in part.
-            // So the log may go on anywhere after the cursor.
-            self.next_header(cursor, lsn, Salt::After(salt))?
+            // So the log may go on anywhere after the cursor. But a closed log goes on right at its
+            // end, and a patch zeroes at most a sector there, so its spare space need not be read.
+            let near = lsn + 2 * FILLER_SPAN_MAX;
+            let is_all_there = (lsn / size..=near / size).all(|it| self.segments.contains(&it));
+            let mut search = self.cursor();
+            if self.pair.marker.closed && is_all_there {
+                search.limit = near;
+            }
+            self.next_header(&mut search, lsn, Salt::After(salt))?
         } else {
             cursor.header_at(lsn)?.filter(|header| is_later_salt(header.salt, salt))
         };

@@ -195,12 +195,7 @@ impl Writer {
     pub(crate) fn close(&mut self) -> Result<()> {
         // Without this, damage to the last commit would pass for a torn write after a power cut.
         self.publish(Marker { closed: true, ..self.marker_ending_at(self.progress.written) })?;
-        self.release(0)?;
-        if self.files.space.segment_size().is_none() {
-            return Ok(());
-        }
-        // The next opener searches all that follows the end, for signs that the marker is old.
-        self.files.cut_at(self.progress.written, self.marker.base)
+        self.release(0)
     }
 
     pub(crate) fn release(&mut self, spare: u64) -> Result<()> {

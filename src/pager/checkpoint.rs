@@ -2,8 +2,9 @@
 //!
 //! 1. Snapshots get their own copies of the pages that are about to be overwritten.
 //! 2. The WAL is synced, and an intent in the main file records how far it reaches.
-//! 3. The pages are written, and then the stamp, and both are synced.
-//! 4. The WAL is emptied.
+//! 3. The pages are written and synced.
+//! 4. The stamp is written and synced.
+//! 5. The WAL is emptied.
 //!
 //! Until the last step the WAL holds every page that is being written, so a crash or a full disk
 //! at any point loses nothing.
@@ -152,10 +153,13 @@ impl Pager {
 
         let (main, count) = (&self.shared.main, self.latest.count);
         let stamp = Stamp { from: intent.from, to: intent.to, count, link: Some(intent.link) };
-        let written =
-            main.cut_to(count).and_then(|()| self.stamps.write_stamp(&main.file, main.seed, stamp));
+        self.stop_unless_full(main.cut_to(count))?;
+        // Without this, a power cut could keep the stamp and lose pages. A copy of the file as it
+        // then was would pass for complete beside any WAL that has let go of them since.
+        self.sync_main_file()?;
+        let written = self.stamps.write_stamp(&main.file, main.seed, stamp);
         self.stop_unless_full(written)?;
-        // Without this, a power cut could take these pages after the WAL has let go of them.
+        // Without this, a power cut could take the stamp after the WAL has been emptied.
         self.sync_main_file()?;
         Ok(stamp.to)
     }
@@ -174,6 +178,9 @@ impl Pager {
             let stamp = Stamp { from, to: from, count, link: wal.start_link() };
             let written = self.stamps.write_stamp(&main.file, main.seed, stamp);
             self.stop_unless_full(written)?;
+            // Without this, a power cut could keep the intent beside the broken stamp, and a copy
+            // of the file would pass for one that has the intent's pages.
+            self.sync_main_file()?;
         }
         let intent = Intent { from, to, link };
         let written = self.stamps.write_intent(&main.file, main.seed, intent);

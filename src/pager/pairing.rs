@@ -19,7 +19,11 @@ pub(super) fn check_start(stamps: &Stamps, wal: &LockedLog) -> Result<()> {
         // The last checkpoint either emptied this WAL, or was interrupted just before it could.
         if stamp.to == start { links_agree } else { stamp.from == start }
     });
-    if fits_stamp && stamps.intent.is_none_or(|intent| intent.from <= start) {
+    let fits_intent = stamps.intent.is_none_or(|intent| {
+        // If the stamp is broken, only the intent says how far the main file has come.
+        intent.from <= start && (stamps.stamp.is_some() || start <= intent.to)
+    });
+    if fits_stamp && fits_intent {
         Ok(())
     } else {
         Err(Error::WrongWal { path: wal.space.path.clone() })

@@ -3,7 +3,8 @@
 
 use wreckon::SyncLevel::{Extra, Full, Normal, Off};
 use wreckon::{Log, LogOptions, Pager, PagerOptions};
-use wreckon_sim::disk::Disk;
+use wreckon_sim::Fault;
+use wreckon_sim::disk::{Call, Disk, Injection};
 
 use crate::support::{RECORDS_AT, fill_pages, len};
 
@@ -45,12 +46,13 @@ fn opening_syncs_the_names_and_the_head_marker() {
 }
 
 #[test]
-fn a_closed_log_keeps_no_space_after_its_end_and_leaves_nothing_to_recover() {
-    let (fs, options) = (Disk::new().fs(), LOG.segment_size(1 << 20));
-    let log = Log::open(&fs, "log", options).unwrap();
+fn a_closed_log_opens_without_reading_the_spare_space_after_its_end() {
+    let (disk, options) = (Disk::new(), LOG.segment_size(1 << 20).zero_ahead(1 << 20));
+    let log = Log::open(&disk.fs(), "log", options).unwrap();
     log.append_and_commit(&[1; 76]).and_then(|_| log.close()).unwrap();
-    assert_eq!(len(&fs, "log/00000000000000000000.wal"), 100);
-    assert!(Log::open(&fs, "log", options).unwrap().recovery().closed_cleanly);
+    let reads = Injection::new(Fault::Eio).call(Call::Read).path("log/00000000000000000000.wal");
+    disk.inject(reads.nth(9));
+    assert!(Log::open(&disk.fs(), "log", options.lazy(true)).unwrap().recovery().closed_cleanly);
 }
 
 #[test]
@@ -80,7 +82,7 @@ fn a_checkpoint_copies_each_changed_page_once_and_is_due_by_whole_pages() {
     let stats = pager.stats();
     assert_eq!(stats.pages_checkpointed, 30);
     assert_eq!(stats.bytes_written - stats.wal.bytes_written, 30 * 512);
-    assert_eq!(stats.syncs - stats.wal.syncs, 2 * 3);
+    assert_eq!(stats.syncs - stats.wal.syncs, 3 * 3);
 }
 
 #[test]
@@ -100,5 +102,5 @@ fn steps_spread_a_checkpoint_so_that_no_commit_waits_for_much_of_it() {
     assert_eq!(end.checkpoints - start.checkpoints, 2);
     assert!(most <= (THRESHOLD / 32).into() && steps < THRESHOLD / 6, "{most} in {steps}");
     assert!(end.pages_checkpointed - start.pages_checkpointed <= (2 * THRESHOLD).into());
-    assert!((end.syncs - end.wal.syncs) - (start.syncs - start.wal.syncs) <= 10);
+    assert!((end.syncs - end.wal.syncs) - (start.syncs - start.wal.syncs) <= 12);
 }

@@ -17,11 +17,8 @@ const MARKERS: [u64; 2] = [4096, 8192];
 
 /// Where the damage is that `result` reports, and what it is.
 fn damage_of<T>(result: wreckon::Result<T>) -> Option<(u64, Damage)> {
-    if let Err(Error::Corrupt { offset, damage, .. }) = result {
-        Some((offset, damage))
-    } else {
-        None
-    }
+    let Error::Corrupt { offset, damage, .. } = result.err()? else { return None };
+    Some((offset, damage))
 }
 
 /// A closed log of three records, which take 100 bytes each.
@@ -57,7 +54,9 @@ fn a_head_marker_with_impossible_fields_is_refused_although_its_checksum_holds()
             marker[8 * field..][..8].copy_from_slice(&value.to_le_bytes());
         }
         marker.extend(crc32c::crc32c_append(crc32c::crc32c(&file[16..24]), &marker).to_le_bytes());
-        MARKERS.iter().for_each(|offset| overwrite(&fs, "log", *offset, &marker));
+        for offset in MARKERS {
+            overwrite(&fs, "log", offset, &marker);
+        }
         let refusal = damage_of(Log::open(&fs, "log", LOG));
         assert_eq!(refusal, Some((4096, Damage::HeadMarker)), "{fields:?}");
     }
@@ -68,14 +67,16 @@ fn the_head_markers_prove_that_a_file_without_a_header_is_a_log() {
     // The whole header is gone, or only its start and the first marker.
     for zeroed in [&[(0, 36)][..], &[(0, 16), (4096, 88)]] {
         let fs = closed_log(LOG);
-        zeroed.iter().for_each(|&(at, len)| overwrite(&fs, "log", at, &vec![0; len]));
+        for &(at, len) in zeroed {
+            overwrite(&fs, "log", at, &vec![0; len]);
+        }
         assert_eq!(damage_of(Log::open(&fs, "log", LOG)), Some((0, Damage::FileHeader)));
         salvage(&fs, "log", "copy", Keep::Prefix).unwrap();
         fs.rename("copy", "log").unwrap();
         assert_eq!(first_bytes(&fs, LOG), [1, 2, 3]);
     }
     let fs = Disk::new().fs();
-    fs.write("log", [b'x'; 20_000]).unwrap();
+    fs.write("log", "x".repeat(20_000)).unwrap();
     assert!(matches!(Log::open(&fs, "log", LOG), Err(Error::Foreign { .. })));
 }
 
@@ -127,6 +128,30 @@ fn every_old_head_is_refused_beside_the_segments_that_a_log_has_gone_on_to() {
             }
             heads.push(emptied);
         }
+    }
+}
+
+#[test]
+fn the_head_of_a_closed_log_is_refused_when_the_record_after_its_end_is_gone() {
+    // A patch zeroes that record, or it goes with its segment, or with the one that it reaches into.
+    for (end, dropped) in [(20_000, 30), (20_000, 30_000), (32_758, 30_000)] {
+        let (disk, options) = (Disk::new(), LOG.segment_size(16 << 10).spare(0));
+        let open = |options| Log::open(&disk.fs(), "log", options).unwrap();
+        let log = open(options);
+        log.append(&vec![1; end - 24]).and_then(|_| log.truncate_before(log.end())).unwrap();
+        log.close().unwrap();
+        let (head, log) = (disk.fs().read("log/head").unwrap(), open(options));
+        log.append_and_commit(&vec![2; dropped]).unwrap();
+        let segment = "log/00000000000000000001.wal";
+        let kept = disk.fs().read(segment).unwrap();
+        log.truncate_before(log.end()).and_then(|()| log.append_and_commit(&[3])).unwrap();
+        disk.kill();
+        drop(open(options.pad_to(4096)));
+        if end > 32_000 {
+            disk.fs().write(segment, kept).unwrap();
+        }
+        disk.fs().write("log/head", head).unwrap();
+        assert!(try_first_bytes(&disk.fs(), options).unwrap_err().is_corruption());
     }
 }
 
@@ -215,6 +240,19 @@ fn a_commit_in_the_tail_of_the_wal_stands_in_for_a_damaged_stamp_and_nothing_els
             assert_eq!(disk.snapshot(), before);
         }
     }
+}
+
+#[test]
+fn an_old_main_file_is_refused_although_its_stamp_is_broken() {
+    let disk = database();
+    let old = disk.fs().read("db").unwrap();
+    let mut pager = Pager::open(&disk.fs(), "db", PAGER).unwrap();
+    fill_pages(&mut pager, 0..2, 2).and_then(|()| pager.checkpoint()).unwrap();
+    fill_pages(&mut pager, 0..1, 3).unwrap();
+    disk.kill();
+    disk.fs().write("db", old).unwrap();
+    overwrite(&disk.fs(), "db", 4096, &[0xff; 8]);
+    assert!(matches!(Pager::open(&disk.fs(), "db", PAGER), Err(Error::WrongWal { .. })));
 }
 
 #[test]

@@ -73,7 +73,7 @@ fn a_database_that_crashes_on_a_full_disk_opens_and_is_shrunk() {
         disk.fill(pick(rest, &[100 << 10, 204 << 10, 400 << 10]));
         let pages: u32 = pick(rest, &[1, 2, 5]);
         let mut grow = |it: u32| fill_pages(&mut pager, it * pages..(it + 1) * pages, 7);
-        let done = (0..).take_while(|&it| grow(it).is_ok()).count() * pages as usize;
+        let done = (0..1000).take_while(|&it| grow(it).is_ok()).count() * pages as usize;
         fill_and_crash(&disk, seed);
 
         let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();

@@ -1,8 +1,11 @@
 //! Searches of small workloads that do little but one thing which the subjects seldom do.
 
+use wreckon::vfs::OpenOptions;
 use wreckon::{Log, LogOptions, PageNo, Pager, PagerOptions};
 use wreckon_sim::Fault::{Drop, Enospc, Fsync, Kill, Shred, Stale, Tear};
 use wreckon_sim::{Aftermath, CrashTest, Run};
+
+use crate::support::{fill_pages, page_bytes};
 
 /// Shows that a checkpoint's intent must be durable before its pages are written.
 pub(crate) fn checkpoint_beside_a_stale_wal() -> CrashTest {
@@ -39,6 +42,71 @@ pub(crate) fn checkpoint_beside_a_stale_wal() -> CrashTest {
     CrashTest::new(workload, check).faults([Drop, Stale]).rounds(1).images(24).seeds(900)
 }
 
+/// Shows that a checkpoint's pages must be durable before its stamp is written.
+pub(crate) fn main_file_from_a_crashed_checkpoint() -> CrashTest {
+    const OPTIONS: PagerOptions = PagerOptions::new().page_size(512).zero_ahead(0);
+    let workload = |run: &Run<()>| {
+        let mut pager = Pager::open(run.fs(), "db", OPTIONS)?;
+        for byte in [1, 2] {
+            fill_pages(&mut pager, 0..4, byte).map(|()| run.ack(()))?;
+            pager.checkpoint()?;
+        }
+        Ok(())
+    };
+    // The main file is copied as the crash left it, and is put back after a further checkpoint.
+    let check = |after: &Aftermath<()>| {
+        let Ok(copy) = after.fs().read("db") else { return Ok(()) };
+        Pager::open(after.fs(), "db", OPTIONS)?.close()?;
+        after.fs().write("db", copy)?;
+        if let Ok(pager) = Pager::open(after.fs(), "db", OPTIONS) {
+            let pages = page_bytes(&pager);
+            assert!(
+                pages.iter().all(|byte| usize::from(*byte) >= after.acked().len()),
+                "{pages:?}"
+            );
+        }
+        Ok(())
+    };
+    CrashTest::new(workload, check).faults(Drop).rounds(1).images(24).seeds(100)
+}
+
+/// Shows that a broken stamp must be mended on the disk before the next intent is written.
+pub(crate) fn checkpoint_over_a_broken_stamp() -> CrashTest {
+    const OPTIONS: PagerOptions =
+        PagerOptions::new().page_size(512).zero_ahead(0).checkpoint_on_close(false);
+    let workload = |run: &Run<()>| {
+        let mut pager = Pager::open(run.fs(), "db", OPTIONS)?;
+        fill_pages(&mut pager, 0..4, 1)?;
+        pager.checkpoint()?;
+        fill_pages(&mut pager, 0..4, 2)?;
+        pager.close()?;
+        let file = run.fs().open("db", OpenOptions::read_write())?;
+        file.write_all_at(&[0xff; 8], 4096)?;
+        file.sync_data()?;
+        let mut pager = Pager::open(run.fs(), "db", OPTIONS)?;
+        run.ack(());
+        pager.checkpoint()?;
+        Ok(())
+    };
+    // The main file is copied as the crash left it, and is put back after a checkpoint and a commit.
+    let check = |after: &Aftermath<()>| {
+        if after.acked().is_empty() {
+            return Ok(());
+        }
+        let copy = after.fs().read("db")?;
+        let mut pager = Pager::open(after.fs(), "db", OPTIONS)?;
+        pager.checkpoint()?;
+        fill_pages(&mut pager, 0..1, 3)?;
+        pager.close()?;
+        after.fs().write("db", copy)?;
+        if let Ok(pager) = Pager::open(after.fs(), "db", OPTIONS) {
+            assert_eq!(page_bytes(&pager), [3, 2, 2, 2]);
+        }
+        Ok(())
+    };
+    CrashTest::new(workload, check).faults([Drop, Tear]).rounds(1).images(24).seeds(300)
+}
+
 /// Shows that a recovery must make a patch's marker durable before it applies the patch.
 pub(crate) fn recovery_of_a_failed_cut() -> CrashTest {
     const OPTIONS: LogOptions = LogOptions::new().pad_to(512).zero_ahead(0);
@@ -73,8 +141,10 @@ pub(crate) fn recovery_after_a_kill() -> CrashTest {
 }
 
 #[test]
-fn an_old_wal_never_mixes_with_the_pages_of_a_checkpoint() {
+fn neither_file_of_a_database_is_mixed_in_from_the_middle_of_a_checkpoint() {
     checkpoint_beside_a_stale_wal().run().assert();
+    main_file_from_a_crashed_checkpoint().run().assert();
+    checkpoint_over_a_broken_stamp().run().assert();
 }
 
 #[test]
