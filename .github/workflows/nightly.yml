@@ -58,7 +58,8 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [schedule_pager, schedule_log, schedule_batch, parse_log, parse_pager, parse_batch, parse_replay]
+        target: [schedule_pager, schedule_log, schedule_batch, parse_log, parse_pager, parse_batch,
+          parse_replay, parse_exec_replay, parse_report]
     steps:
       - uses: actions/checkout@v7
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal

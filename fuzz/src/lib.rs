@@ -6,6 +6,7 @@
 
 mod damage;
 mod reseal;
+mod saved_files;
 
 use std::sync::LazyLock;
 
@@ -17,6 +18,7 @@ use wreckon_sim::disk::Disk;
 use wreckon_sim::{CrashTest, Replay, subjects, zoo};
 
 use damage::{PATH, Store, damaged};
+pub use saved_files::*;
 
 /// No parser's input makes files of more than 1 MiB, so none needs more memory than this.
 const MEMORY_MAX: u64 = 16 << 20;

@@ -40,3 +40,14 @@ fn the_saved_batches_are_handled() {
 fn the_saved_replay_texts_are_handled() {
     run("parse_replay", targets::parse_replay);
 }
+
+#[test]
+fn the_saved_reports_are_handled() {
+    run("parse_report", targets::parse_report);
+}
+
+#[test]
+#[cfg(all(feature = "exec", target_os = "linux", target_arch = "x86_64"))]
+fn the_saved_replay_files_of_programs_are_handled() {
+    run("parse_exec_replay", targets::parse_exec_replay);
+}
