@@ -129,7 +129,10 @@ pub(crate) fn say_not_ours(path: &Path) {
 }
 
 pub(crate) fn say_diverged(path: &Path) {
-    eprintln!("wreckon: {} has diverged: the code makes other calls now", path.display());
+    let path = path.display();
+    eprintln!(
+        "wreckon: {path} has diverged, as is usual after a fix: the code makes other calls now"
+    );
 }
 
 impl CrashTest {

@@ -319,11 +319,15 @@ impl<M: Clone + Default + PartialEq + Debug> AllowedStates<M> {
 
     /// Names the invariant that a recovery to `found` breaks.
     fn blame(&self, found: &M, floor: u32) -> BrokenInvariant {
-        let older = self.entries.iter().find(|entry| entry.models.contains(found));
+        // An operation that failed or changed nothing has the state of the one before it. Naming
+        // it would suggest that it took effect.
+        let holds = |entry: &&StateAfterOp<M>| entry.models.contains(found);
+        let older = self.entries.iter().skip_while(|it| !holds(it)).take_while(holds).last();
+        let newest_depth = self.entries.iter().find(holds).map_or(0, |entry| entry.depth);
         let revived = self.entries.iter().find(|entry| entry.dropped.contains(found));
         let promised = self.floor(false);
         let (invariant, message) = match (older, revived) {
-            (Some(older), _) if older.depth < promised => {
+            (Some(older), _) if newest_depth < promised => {
                 let (op, shows) = (self.at(promised).op, state_after(older.op));
                 let message =
                     format!("operation {op} was acknowledged, but recovery shows {shows}");

@@ -5,6 +5,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::remedy::remedy;
 use super::text::count;
 use super::trace_table::{ProcessRecord, ranges};
 use super::violation::{Cause, MissingSync};
@@ -13,12 +14,14 @@ use crate::disk::calls::trace::{CallSite, Event, EventDetail, EventKind};
 use crate::disk::crash::flip::FlippedBit;
 use crate::disk::crash::outcome::{Crash, ProcessEnding};
 use crate::disk::crash::power_loss::{Loss, LossEffect};
-use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::faults::kinds::Fault;
 use crate::disk::model::state::DiskChange;
 use crate::disk::profile::Profile;
 
 /// The most causes that an explanation spells out.
 const SENTENCES_MAX: usize = 6;
+/// Joins a lost change to a later one that was not lost.
+const OVERTAKEN: &str = ", while the later";
 
 /// What the experiments on a failure showed.
 #[derive(Debug)]
@@ -103,10 +106,14 @@ impl SyncAdvice {
         };
         let target = match &self.event.change {
             Some(DiskChange::Name(it)) if it.crosses_directories() => "both directories".to_owned(),
+            _ if matches!(self.call(), Call::CreateDir | Call::RemoveDir) => {
+                "the directory above it".to_owned()
+            }
             _ if changes_name(&self.event) => "its directory".to_owned(),
             _ => path(&self.event),
         };
-        let subject = if previous.starts_with(&the_call) { "It " } else { &the_call };
+        let follows_on = previous.starts_with(&the_call) && !previous.contains(OVERTAKEN);
+        let subject = if follows_on { "It " } else { &the_call };
         format!("{subject}had not been made durable: sync {target} {before}.")
     }
 }
@@ -168,13 +175,13 @@ impl<'a> CauseWriter<'a, '_> {
                     format!(", so the later {} succeeded with that data missing", event_name(retry))
                 });
                 let pages = count(pages.len() as u64, "page");
-                format!("failed, and left {pages} clean in the cache but unwritten{retry}")
+                format!(
+                    "failed. Linux gave up on writing {pages}, and kept the data only in memory{retry}"
+                )
             }
             (Fault::Flip, ..) => "returned a flipped bit".to_owned(),
             (Fault::Lie, ..) => "reported success and persisted nothing".to_owned(),
-            (Fault::Misdirect, ..) => {
-                "reported success, but did not land where it should".to_owned()
-            }
+            (Fault::Misdirect, ..) => "reported success, but did not go where it should".to_owned(),
             (_, Some(error), _) => format!("failed with {}", error.name()),
             (_, None, _) => "did only part of its work".to_owned(),
         };
@@ -189,7 +196,9 @@ impl<'a> CauseWriter<'a, '_> {
         loss: &Loss,
     ) -> String {
         let how = match &loss.effect {
-            LossEffect::Torn(lost) => format!("was torn: bytes {} did not land", ranges(lost)),
+            LossEffect::Torn(lost) => {
+                format!("was torn: bytes {} did not reach the disk", ranges(lost))
+            }
             LossEffect::EndsAt(len) => format!("was torn: the file ends at byte {len}"),
             LossEffect::OldNameKept => "left the file under both names".to_owned(),
             LossEffect::LengthLost => "lost the length that it gave the file".to_owned(),
@@ -212,7 +221,7 @@ impl<'a> CauseWriter<'a, '_> {
         let overtaken = self
             .events()
             .rfind(overtakes)
-            .map(|it| format!(", while the later {} landed", event_name(it)));
+            .map(|it| format!("{OVERTAKEN} {} reached the disk", event_name(it)));
         let mut effects = crash.losses.iter().filter(|it| it.position == loss.position);
         let left = effects.find_map(|it| match it.effect {
             LossEffect::Zeros => Some(" The file grew all the same, and holds zeros there."),
@@ -290,38 +299,6 @@ pub(crate) fn causes(processes: &[ProcessRecord<'_>]) -> Vec<Cause> {
     CauseWriter(processes).causes()
 }
 
-/// What surviving the hardest of `faults` takes, in general.
-fn remedy(faults: Faults) -> Option<&'static str> {
-    use Fault::{Drop, Eio, Enospc, Flip, Fsync, Kill, Lie, Misdirect, Short, Shred, Tear};
-    const REMEDIES: [(&[Fault], &str); 8] = [
-        (&[Lie], "Nothing is durable on a disk whose syncs lie."),
-        (
-            &[Fault::Erase],
-            "Missing data passes every checksum. Record elsewhere how much there should be.",
-        ),
-        (&[Fault::Stale], "Each file must record which versions of the others it belongs with."),
-        (
-            &[Flip, Misdirect],
-            "Damage takes a checksum to find, and must then be reported as an error.",
-        ),
-        (
-            &[Fsync],
-            "After a failed sync, stop. Recovery must write again what it finds, and then sync.",
-        ),
-        (
-            &[Eio, Enospc, Short],
-            "Look at what the code does after that call, and with what it left half done.",
-        ),
-        (&[Shred], "A sector that holds durable data must not be written again."),
-        (
-            &[Kill, Drop, Tear],
-            "Recovery must cope with a change that is half made, or the change must be atomic.",
-        ),
-    ];
-    let mut remedies = REMEDIES.iter();
-    remedies.find(|(kinds, _)| faults.intersects(Faults::of(kinds))).map(|(_, remedy)| *remedy)
-}
-
 /// Why a history fails and, if experiments have been made, what would mend it.
 pub(crate) fn explanation(processes: &[ProcessRecord<'_>], cure: Option<&Cure>) -> String {
     let causes = causes(processes);
@@ -338,7 +315,7 @@ pub(crate) fn explanation(processes: &[ProcessRecord<'_>], cure: Option<&Cure>) 
         .filter_map(last_action);
     if causes.is_empty() {
         lines.extend(cuts.map(|last| {
-            format!("The power failed after the {}, and all of it landed.", event_name(last))
+            format!("The power failed after the {}, and nothing was lost.", event_name(last))
         }));
     }
     if lines.is_empty() {
@@ -362,7 +339,7 @@ pub(crate) fn explanation(processes: &[ProcessRecord<'_>], cure: Option<&Cure>) 
                 .any(|process| process.crash.is_some_and(harmless))
                 .then_some(Fault::Kill);
             let faults = causes.iter().map(|cause| cause.fault).chain(cut);
-            lines.extend(remedy(faults.collect()).map(str::to_owned));
+            lines.extend(remedy(processes, faults.collect()));
         }
         Some(Cure::Syncs(syncs)) => {
             for advice in syncs {

@@ -14,6 +14,7 @@ use crate::disk::crash::outcome::Crash;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::oracle::invariant::{BrokenInvariant, Invariant};
 use crate::report::explanation::last_action;
+use crate::report::remedy::acknowledges_after_a_failed_sync;
 use crate::report::trace_table::ProcessRecord;
 
 /// How much of an error's text tells it from other errors, in characters.
@@ -77,6 +78,8 @@ pub(super) struct FailureCause {
     symptom: String,
     /// Whether the first crash came while the store was being created.
     in_creation: bool,
+    /// Going on after a failed sync is one bug. Trusting its remains after a restart is another.
+    ignores_failed_sync: bool,
 }
 
 impl FailureCause {
@@ -113,7 +116,8 @@ impl FailureCause {
         let calls = crashed.filter_map(last_action).filter(|event| event.path.is_some());
         let interrupted = calls.map(CallPlace::of).collect();
         let (symptom, in_creation) = (symptom(&failure.broken), in_creation(&processes));
-        Self { class, faults, interrupted, symptom, in_creation }
+        let ignores_failed_sync = acknowledges_after_a_failed_sync(&processes);
+        Self { class, faults, interrupted, symptom, in_creation, ignores_failed_sync }
     }
 
     /// Whether a failure with this cause, in which every fault is needed, shows the bug of
@@ -123,6 +127,7 @@ impl FailureCause {
         let same_symptom = self.class == BugClass::Unsynced || self.symptom == original.symptom;
         self.class == original.class
             && same_symptom
+            && self.ignores_failed_sync == original.ignores_failed_sync
             && self.faults.is_empty() == original.faults.is_empty()
             && self.faults.is_subset(&original.faults)
             && self.interrupted.is_subset(&original.interrupted)
@@ -146,7 +151,8 @@ impl FailureCause {
             BugClass::Mishandled => {
                 // Which changes are lost afterwards varies from one failure to the next.
                 let places = faults.filter(|it| it.fault.is_some()).map(describe).collect();
-                (format!("mishandled {}", self.symptom), places)
+                let how = if self.ignores_failed_sync { "ignored" } else { "mishandled" };
+                (format!("{how} {}", self.symptom), places)
             }
             BugClass::Interrupted => {
                 let places = faults.map(|it| &it.place).chain(&self.interrupted);

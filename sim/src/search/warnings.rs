@@ -53,7 +53,8 @@ fn untried_kinds(counts: &SearchCounts) -> Option<String> {
         // A run with a fault aimed at it gets half of the images.
         let images = round_up(2 * counts.coverage.kinds_in_one_process as u64);
         format!(
-            "more seeds would try some of them, and `.images({images})` or `--images {images}` all"
+            "more seeds would try some of them. To try them all, which takes many times as long, \
+             use `.images({images})` or `--images {images}`"
         )
     };
     let verb = if untried == 1 { "was" } else { "were" };

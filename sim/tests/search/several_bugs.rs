@@ -271,3 +271,28 @@ fn one_missing_sync_after_several_writes_is_one_bug_and_follows_the_last() {
     let lines: Vec<_> = found.missing_syncs.iter().map(|it| source_line(&it.site)).collect();
     assert_eq!(lines, ["file.write_all_at(b\"ta\", 2)?;"]);
 }
+
+#[test]
+fn going_on_after_a_failed_sync_and_trusting_its_remains_are_two_bugs() {
+    // Each round appends a byte and acknowledges the whole file.
+    let id_if = |goes_on: bool| {
+        let workload = move |run: &Run<u64>| {
+            let file = run.fs().open("log", OpenOptions::read_write().create(true))?;
+            run.fs().sync_dir(".")?;
+            let page = file.len()?.div_ceil(4096);
+            file.write_all_at(&[1; 4096], page * 4096)?;
+            file.sync_data().or_else(|error| if goes_on { Ok(()) } else { Err(error) })?;
+            run.ack(page + 1);
+            Ok(())
+        };
+        let check = |after: &Aftermath<u64>| {
+            let Some(pages) = after.acked().last() else { return Ok(()) };
+            let whole =
+                after.fs().read("log")?.starts_with(&vec![1; usize::try_from(pages * 4096)?]);
+            if whole { Ok(()) } else { Err("a page is gone".into()) }
+        };
+        let test = CrashTest::new(workload, check).faults([Fault::Fsync, Fault::Kill]);
+        violation(test.rounds(if goes_on { 1 } else { 2 }).run()).id
+    };
+    assert_ne!(id_if(true), id_if(false));
+}

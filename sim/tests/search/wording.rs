@@ -4,9 +4,9 @@ use std::io::{BufWriter, Write};
 
 use wreckon_sim::disk::Call;
 use wreckon_sim::vfs::{Cursor, OpenOptions};
-use wreckon_sim::{CrashTest, Fault, Faults, Report, Run};
+use wreckon_sim::{Aftermath, CrashTest, Fault, Faults, Report, Run};
 
-use crate::fixtures::{SOUND, save, saving, source_line, violation};
+use crate::fixtures::{SOUND, save, saving, source_line, specimen, violation};
 
 #[test]
 fn a_pass_warns_of_acknowledgements_that_are_missing_or_all_come_last() {
@@ -93,4 +93,38 @@ fn an_unsynced_write_that_a_later_process_fails_to_sync_gets_its_sync() {
     });
     let found = violation(test.faults(Fault::Fsync).rounds(2).run());
     assert_eq!(found.missing_syncs.iter().map(|it| it.after).collect::<Vec<_>>(), [Call::Write]);
+}
+
+#[test]
+fn advice_names_the_mistake_where_no_sync_would_help() {
+    let advice = |name| violation(specimen(name).broken().run()).explanation;
+    assert!(advice("append-after-tear").ends_with("it must cut the file there."));
+    assert!(advice("fsync-retry").contains("refuse all further writes"));
+    assert!(advice("trusts-clean-cache").contains("It must write that data again"));
+    assert!(!advice("torn-create").contains("cut the file"));
+
+    let workload = |run: &Run<()>| {
+        save(run.fs(), "a", b"old", SOUND).map(|()| run.ack(()))?;
+        Ok(run.fs().write("a", "new")?)
+    };
+    let check = |after: &Aftermath<()>| {
+        assert!(after.acked().is_empty() || after.fs().read("a")?.len() == 3);
+        Ok(())
+    };
+    let found = violation(CrashTest::new(workload, check).faults(Fault::Kill).run());
+    assert!(found.explanation.ends_with("rename it over the old one."), "{found}");
+}
+
+#[test]
+fn a_lost_directory_is_told_from_the_directory_that_holds_it() {
+    let workload = |run: &Run<()>| {
+        run.fs().create_dir("data")?;
+        Ok(run.fs().sync_dir("data").map(|()| run.ack(()))?)
+    };
+    let check = |after: &Aftermath<()>| {
+        assert!(after.acked().is_empty() || after.fs().exists("data")?);
+        Ok(())
+    };
+    let found = violation(CrashTest::new(workload, check).run());
+    assert!(found.explanation.contains("sync the directory above it before"), "{found}");
 }

@@ -50,6 +50,7 @@ pub(crate) enum CallEffect {
     },
     /// `len` is how much there is to read.
     Read {
+        #[allow(dead_code, reason = "only native tests need it")]
         node: NodeId,
         transfer: Transfer,
         offset: u64,
