@@ -62,6 +62,9 @@ mod processes {
     const SIZES: [(usize, usize, u64); 4] =
         [(300, 50, 400), (3000, 50, 400), (300, 500, 400), (300, 50, 4000)];
 
+    /// About how many crash states one seed of the native workload checks.
+    const STATES_PER_SEED: u64 = 20;
+
     pub(crate) fn supervised(dir: &Path) -> Result {
         for row in 0..2 * SIZES.len() {
             let mut command = Command::new(std::env::current_exe()?);
@@ -83,7 +86,7 @@ mod processes {
                 native::append(run, appends)
             };
             let test = CrashTest::new(workload, native::check).native();
-            ("native", test.jobs(1).seeds(u64::MAX).max_states(states).run())
+            ("native", test.jobs(1).seeds(states / STATES_PER_SEED).run())
         };
         super::print_row(&format!("{way}, {appends} appends, {files} further files"), &report)
     }
