@@ -78,7 +78,10 @@ impl ScannedLog {
             writer.publish(Marker { cut, ..writer.marker_ending_at(self.tail.end.lsn) })?;
             writer.align_if_room()?;
         }
-        writer.release(options.spare)?;
+        // The copy for a WAL's patch may have taken space that a power cut took from its main file.
+        let gives_back = patch.is_some() && options.reserve > 0;
+        writer.release(if gives_back { 0 } else { options.spare })?;
+        writer.restore_reserve()?;
         Ok(writer)
     }
 

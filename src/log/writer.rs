@@ -198,6 +198,18 @@ impl Writer {
         self.release(0)
     }
 
+    /// Takes back as much of the reserve as there is room for. A power cut can have shortened it.
+    pub(crate) fn restore_reserve(&mut self) -> Result<()> {
+        let end = self.progress.written;
+        if self.files.options.reserve == 0 || end == self.marker.first() {
+            return Ok(());
+        }
+        match self.files.keep_reserve(end, self.marker.base) {
+            Err(error) if error.is_out_of_space() => Ok(()),
+            result => result,
+        }
+    }
+
     pub(crate) fn release(&mut self, spare: u64) -> Result<()> {
         self.files.release(self.marker.first(), self.progress.written, self.marker.base, spare)
     }

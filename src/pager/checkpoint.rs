@@ -114,18 +114,25 @@ impl Pager {
     /// Otherwise the WAL could take the whole disk. Only a checkpoint empties the WAL, and even after
     /// most pages were dropped there would be no room to copy the rest.
     pub(super) fn reserve_space(&mut self, main_count: u32) {
-        let (main, wal, reserved) = (&self.shared.main, &self.shared.wal, self.schedule.reserved);
-        if self.latest.count <= reserved {
+        let (main, wal) = (&self.shared.main, &self.shared.wal);
+        let reserved = &mut self.schedule.reserved;
+        if self.latest.count <= *reserved {
             return;
         }
         let extra = (wal.end().0 - wal.start().0).div_ceil(2 * main.identity.unit);
         let extra = u32::try_from(extra).unwrap_or(u32::MAX);
         let wanted = self.latest.count.min(main_count.saturating_add(extra));
-        let (start, end) =
-            (main.layout.offset(PageNo(reserved)), main.layout.offset(PageNo(wanted)));
-        // The commit is done, and stands whether or not this works.
-        if start < end && main.file.allocate(start, end - start).is_ok() {
-            self.schedule.reserved = wanted;
+        let mut pages = wanted.saturating_sub(*reserved);
+        while pages > 0 {
+            let start = main.layout.offset(PageNo(*reserved));
+            match main.file.allocate(start, u64::from(pages) * main.identity.unit) {
+                Ok(()) => *reserved += pages,
+                // What little is left is of more use here than in the WAL.
+                Err(error) if error.is_out_of_space() => pages /= 2,
+                // The commit is done, and stands whether or not this works.
+                Err(_) => return,
+            }
+            pages = pages.min(wanted - *reserved);
         }
     }
 

@@ -113,8 +113,14 @@ pub(super) fn open(fs: &Fs, path: &Path, options: PagerOptions) -> Result<Pager>
     // Space that an earlier opener reserved is still there, unless the file has lost its end.
     let reserved = index.main_count.max(main.whole_pages()?.min(index.latest.count));
     let (latest, schedule) = (index.latest, Schedule { reserved, ..Schedule::default() });
+    let main_count = index.main_count;
     let shared = Arc::new(Shared::new(main, wal, index, options));
-    Ok(Pager { shared, entry: names.main, latest, stamps, schedule, recovery })
+    let mut pager = Pager { shared, entry: names.main, latest, stamps, schedule, recovery };
+    if !options.wal.read_only {
+        // A power cut may have given that space back, and the WAL must not be the one to take it.
+        pager.reserve_space(main_count);
+    }
+    Ok(pager)
 }
 
 /// The WAL comes first and the main file last, so a main file without a WAL is always damage.

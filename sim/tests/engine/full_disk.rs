@@ -1,4 +1,4 @@
-//! Stores on a disk that is really full, where a search only fails the calls that need space.
+//! Scripted histories on a full disk, on which the holes that a power cut leaves take no space.
 
 use wreckon::SyncLevel::{Extra, Full, Normal};
 use wreckon::pager::Checkpoint;

@@ -1,4 +1,4 @@
-//! The engine on the simulated disk: histories that are placed by hand, because they take more
+//! The engine on the simulated disk: scripted histories, which take more
 //! coincidences than a search meets or change options between openings.
 
 use wreckon::vfs::Fs;

@@ -1,0 +1,72 @@
+//! Searches of what a store says and does when a read, a write or a sync fails.
+
+use wreckon::{Error, Log, LogOptions, Pager, PagerOptions};
+use wreckon_sim::Fault::{Drop, Eio, Fsync, Kill};
+use wreckon_sim::disk::Call;
+use wreckon_sim::{Aftermath, CrashTest, Result, Run, reached};
+
+use crate::metered::Metered;
+use crate::support::{fill_pages, first_bytes, page_bytes};
+
+/// Checks that a failed call has failed its operation, and that a failed change has stopped the
+/// store, on which `probe` makes a further call.
+fn judge(
+    metered: &Metered,
+    result: wreckon::Result<()>,
+    probe: impl FnOnce() -> wreckon::Result<()>,
+) -> Result {
+    if let Some(call) = metered.take_calls().failed {
+        assert!(result.is_err(), "a failed {call} was passed over");
+        if call != Call::Read {
+            assert!(matches!(probe(), Err(Error::Poisoned { .. })), "it goes on after a {call}");
+            reached("stopped");
+        }
+    }
+    Ok(result?)
+}
+
+fn search(test: CrashTest) {
+    let report = test.faults([Kill, Drop, Eio, Fsync]).images(2).seeds(300).run();
+    report.assert();
+    assert!(report.reached["stopped"] > 0);
+}
+
+#[test]
+fn a_log_passes_over_no_failure_and_stops_after_a_failed_change() {
+    const OPTIONS: LogOptions = LogOptions::new().pad_to(512).zero_ahead(0);
+    let workload = |run: &Run<()>| {
+        let metered = Metered::new(run.fs());
+        let log = Log::open(&metered.fs(), "log", OPTIONS)?;
+        for _ in 0..3 {
+            let record = vec![1; run.dice(|dice| dice.size(1..700))];
+            let lsns = log.append_all(&[&record, &record])?;
+            judge(&metered, log.commit(), || log.sync())?;
+            run.ack(());
+            judge(&metered, log.truncate_after(lsns[0]), || log.sync())?;
+        }
+        Ok(())
+    };
+    search(CrashTest::new(workload, |after: &Aftermath<()>| {
+        assert!(first_bytes(after.fs(), OPTIONS).len() >= after.acked().len());
+        Ok(())
+    }));
+}
+
+#[test]
+fn a_database_passes_over_no_failure_and_stops_after_a_failed_change() {
+    const OPTIONS: PagerOptions = PagerOptions::new().page_size(512).zero_ahead(0).cache_size(0);
+    let workload = |run: &Run<u8>| {
+        let (metered, threshold) = (Metered::new(run.fs()), run.dice(|dice| dice.below(3000)));
+        let mut pager = Pager::open(&metered.fs(), "db", OPTIONS.checkpoint_after(threshold))?;
+        for byte in 1..5 {
+            judge(&metered, fill_pages(&mut pager, 0..2, byte), || pager.sync())?;
+            run.ack(byte);
+        }
+        Ok(())
+    };
+    search(CrashTest::new(workload, |after: &Aftermath<u8>| {
+        let pages = page_bytes(&Pager::open(after.fs(), "db", OPTIONS)?);
+        assert!(pages.first() == pages.last() && pages.first() >= after.acked().last());
+        Ok(())
+    }));
+}
