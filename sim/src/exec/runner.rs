@@ -219,6 +219,11 @@ impl CommandRunner {
         answer
     }
 
+    /// Whether every check so far has run, and has passed.
+    pub(super) fn all_checks_passed(&self) -> bool {
+        lock(&self.cache).checks.values().all(|answer| matches!(answer, Ok(None)))
+    }
+
     /// What is wrong with a crash image, if anything.
     pub(super) fn check(
         &self,

@@ -4,21 +4,22 @@
 //! soon as a walk meets it. The systematic phases then lose one change at a time, at first at one
 //! point of each kind, then at several, and at last at all. Seeds spend what is left.
 //!
-//! Checks are what takes the time, so each phase is walked twice. The first walk hands the checks
-//! to other threads, and takes them to pass. The real walk then finds their answers waiting, and
-//! meets the same failures whatever the number of threads.
+//! Checks are what takes the time, so a phase's first walk hands them to other threads, and takes
+//! them to pass. If one does not, the phase is walked again. That walk finds the answers waiting,
+//! and meets the same failures whatever the number of threads.
 
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, mpsc};
 use std::thread;
 
-use super::runner::{CheckBudget, CommandRunner};
+use super::runner::CommandRunner;
 use crate::choice::choices::Choices;
 use crate::choice::enumerator::Enumerator;
 use crate::choice::seed::Seed;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::report::outcome::{Coverage, Report};
+use crate::search::counts::SearchCounts;
 use crate::search::coverage::CoverageCounts;
 use crate::search::plan::{SearchScope, TestPlan};
 use crate::search::run::SearchRun;
@@ -31,6 +32,9 @@ const SYSTEMATIC_ROUNDS_MAX: u32 = 3;
 const POINTS_PER_KIND: [Option<usize>; 3] = [Some(1), Some(8), None];
 /// The seeded phase ends after this many seeds in a row that found nothing new to check.
 const STALE_SEEDS_MAX: u32 = 40;
+/// A seed plays a whole recording, however few of its images are new. So while most are repeats,
+/// each draws more of them than the one before, up to this many times the usual number.
+const IMAGES_FACTOR_MAX: u32 = 16;
 
 /// One part of the search.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,7 +105,7 @@ fn walks(
         let _ = take(walked);
         return;
     }
-    let (mut seed, mut stale) = (scope.first, 0);
+    let (mut seed, mut stale, mut factor) = (scope.first, 0, 1);
     let is_wanted = |seed: Seed, stale| match scope.seeds {
         Some(seeds) => seed.0.wrapping_sub(scope.first.0) < seeds,
         None => stale < STALE_SEEDS_MAX,
@@ -109,8 +113,12 @@ fn walks(
     while is_wanted(seed, stale) && !runner.watch.halt.load(Ordering::Relaxed) {
         let before = lock(&runner.budget).checks.len();
         let options = WalkOptions { covered: Some(&covered), ..options };
-        let walked = walk(plan, Choices::seeded(seed), options, &runner.watch);
-        stale = if lock(&runner.budget).checks.len() == before { stale + 1 } else { 0 };
+        let own_plan = TestPlan { images: plan.images.saturating_mul(factor), ..plan.clone() };
+        let walked = walk(&own_plan, Choices::seeded(seed), options, &runner.watch);
+        let new = lock(&runner.budget).checks.len() - before;
+        stale = if new == 0 { stale + 1 } else { 0 };
+        let wants_more = scope.seeds.is_none() && new < plan.images as usize / 2;
+        factor = if wants_more { IMAGES_FACTOR_MAX.min(2 * factor) } else { factor.div_ceil(2) };
         seed = Seed(seed.0.wrapping_add(1));
         covered.add(&walked.counts.coverage);
         if take(walked).is_break() {
@@ -120,13 +128,14 @@ fn walks(
 }
 
 impl ExecSearch<'_> {
-    /// Has the checks of a phase run on all threads, and charges for none. It stops at about the
-    /// first that fails, unless the search would go on after that.
-    fn prefetch(&self, phase: SearchPhase) {
+    /// Walks a phase with its checks running on all threads. If they all pass, it gives what the
+    /// walks counted. Otherwise it charges for none, and stops at about the first that fails, unless
+    /// the search would go on after that.
+    fn walk_ahead_of_checks(&self, phase: SearchPhase) -> Option<SearchCounts> {
         let Self { runner, plan, scope, .. } = *self;
         let (sender, receiver) = mpsc::sync_channel(scope.jobs());
         let (receiver, ended) = (Mutex::new(receiver), AtomicBool::new(false));
-        let budget = lock(&runner.budget).clone();
+        let budget_before = lock(&runner.budget).clone();
         lock(&runner.budget).prefetching = Some(sender);
         let work = || {
             let next = || lock(&receiver).recv().ok();
@@ -144,19 +153,31 @@ impl ExecSearch<'_> {
                 }
             }
         };
+        let (mut counts, mut has_failed) = (SearchCounts::default(), false);
         thread::scope(|threads| {
             for _ in 0..scope.jobs() {
                 threads.spawn(work);
             }
-            // Putting the budget back drops the sender, which the threads wait for.
-            let _restore = BudgetGuard(runner, Some(budget));
+            let _ending = EndOfRequests(runner);
             let covered = self.search_run.counts.coverage.clone();
-            walks((runner, plan, scope), phase, covered, |walked| match walked.stop {
-                Some(_) => ControlFlow::Break(()),
-                None => ControlFlow::Continue(()),
+            walks((runner, plan, scope), phase, covered, |walked| {
+                has_failed |= !walked.failures.is_empty()
+                    || !matches!(walked.stop, None | Some(WalkStop::Halted));
+                counts.add(walked.counts);
+                if walked.stop.is_some() {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                }
             });
         });
         runner.watch.halt.store(false, Ordering::Relaxed);
+        let is_final =
+            !has_failed && runner.all_checks_passed() && lock(&runner.budget).doubt.is_none();
+        if !is_final {
+            *lock(&runner.budget) = budget_before;
+        }
+        is_final.then_some(counts)
     }
 
     /// Searches one phase within `quota`, and tells whether it saw all of it. Breaks when the
@@ -167,10 +188,10 @@ impl ExecSearch<'_> {
             if let SearchPhase::Systematic(it) = phase { it.points_per_kind } else { None };
         lock(&runner.budget).begin_phase(quota, per_kind);
         runner.watch.halt.store(false, Ordering::Relaxed);
-        self.prefetch(phase);
+        let passed = self.walk_ahead_of_checks(phase);
         let (mut flow, mut skipped) = (ControlFlow::Continue(()), false);
         let covered = self.search_run.counts.coverage.clone();
-        walks((runner, plan, scope), phase, covered, |mut walked| {
+        let mut take = |mut walked: WalkResult| {
             walked.stop.take_if(|stop| matches!(stop, WalkStop::Halted));
             skipped |= walked.counts.skipped_states;
             self.states = lock(&runner.budget).checks.len();
@@ -178,7 +199,11 @@ impl ExecSearch<'_> {
             let add = || self.search_run.add(walked);
             flow = if diagnoses { runner.outside_budget(add) } else { add() };
             flow
-        });
+        };
+        match passed {
+            Some(counts) => _ = take(WalkResult { counts, ..WalkResult::default() }),
+            None => walks((runner, plan, scope), phase, covered, take),
+        }
         flow?;
         let budget = lock(&runner.budget);
         let complete = !(skipped || budget.skipped_faults || budget.cut);
@@ -212,12 +237,12 @@ impl ExecSearch<'_> {
     }
 }
 
-/// Puts a budget back, even if a walk panics.
-struct BudgetGuard<'a>(&'a CommandRunner, Option<CheckBudget>);
+/// Tells the threads that run checks that no more will come, even if a walk panics.
+struct EndOfRequests<'a>(&'a CommandRunner);
 
-impl Drop for BudgetGuard<'_> {
+impl Drop for EndOfRequests<'_> {
     fn drop(&mut self) {
-        *lock(&self.0.budget) = self.1.take().unwrap_or_default();
+        lock(&self.0.budget).prefetching = None;
     }
 }
 

@@ -1,15 +1,14 @@
 //! What a supervised process and its supervisor say to each other.
 //!
-//! The process makes a system call that Linux does not have, at which it is stopped like at any
-//! other. The arguments point to its messages, and to room for the reply:
+//! A [`Notice`] needs no reply, and waits in the [mailbox](super::mailbox). For a [`Request`], the
+//! process makes a system call that Linux does not have, at which it is stopped like at any other:
 //!
 //! ```text
-//! syscall(SUPERVISOR_CALL, message, message_len, notices_len, reply, reply_room)
+//! syscall(SUPERVISOR_CALL, request, request_len, reply, reply_room)
 //! ```
 //!
-//! A message is any number of [`Notice`]s, which need no reply and so have waited, and then one
-//! [`Request`]. The call returns the length of the reply. If that is more than there was room for,
-//! the process asks again; only requests that change nothing have such replies.
+//! The call returns the length of the reply. If that is more than there was room for, the process
+//! asks again; only requests that change nothing have such replies.
 
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +19,7 @@ use crate::disk::crash::outcome::ProcessEnding;
 use crate::disk::faults::kinds::Faults;
 use crate::oracle::invariant::BrokenInvariant;
 use crate::oracle::process::ProcessRole;
+use crate::supervisor::tracee::MemoryRegion;
 
 /// The size of each of the two buffers in which the supervisor may put a path.
 pub(super) const PATH_BUFFER_LEN: usize = 8192;
@@ -41,7 +41,7 @@ pub(super) enum Supervision {
     WithCycleCounter = 2,
 }
 
-/// Places in the started binary, and so in all its forks, to which the supervisor writes.
+/// Places in the started binary, and so in all its forks, that the supervisor must know.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Addresses {
     /// A byte in which a new fork server waits to find its [`Supervision`].
@@ -52,6 +52,8 @@ pub(super) struct Addresses {
     pub(super) disk_descriptor: i32,
     /// The functions by which the kernel answers without a system call, and that call's number.
     pub(super) vdso: Vec<(u64, i64)>,
+    /// Where its code was mapped from files. It may have replaced that with copies since.
+    pub(super) code: Vec<MemoryRegion>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -64,6 +66,20 @@ pub(super) enum Notice<'a> {
     },
     BeginStep(u32),
     Reached(&'a str),
+    /// These two stand in for their requests while the mailbox has the length of the trace.
+    #[serde(borrow)]
+    Note(Note<'a>),
+    Pause,
+    /// The check has passed, and the process exits without a stop.
+    Passed,
+}
+
+/// A line for the trace.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Note<'a> {
+    pub(super) site: Option<(&'a str, u32)>,
+    pub(super) what: EventKind,
+    pub(super) text: &'a str,
 }
 
 /// Each is answered by the method of [`ProcessRun`](crate::oracle::process::ProcessRun) that has
@@ -72,7 +88,7 @@ pub(super) enum Notice<'a> {
 pub(super) enum Request<'a> {
     /// Answered with a [`Task`].
     Task,
-    /// Only delivers the notices.
+    /// Only empties the mailbox of its notices, as every request does.
     Flush,
     /// As [`Notice::Decided`], when a script may know better. Answered with the value.
     Decide {
@@ -80,11 +96,8 @@ pub(super) enum Request<'a> {
         bound: u64,
         value: u64,
     },
-    Note {
-        site: Option<(&'a str, u32)>,
-        what: EventKind,
-        text: &'a str,
-    },
+    #[serde(borrow)]
+    Note(Note<'a>),
     NextStep(u32),
     /// Time may pass now. Other threads may run, as they do at no other request.
     Pause,

@@ -135,11 +135,7 @@ impl ProcessRun {
 
     /// Lets `draw` make random draws for the current step.
     pub(crate) fn with_dice<R>(&self, draw: impl FnOnce(&mut Dice<'_>) -> R) -> R {
-        let drawn = draw(&mut self.machine.lock().dice());
-        if let Some(supervisor) = supervisor() {
-            supervisor.save_decisions();
-        }
-        drawn
+        draw(&mut self.machine.lock().dice())
     }
 
     /// Ends the process: its files fail from now on.

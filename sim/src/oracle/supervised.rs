@@ -24,8 +24,6 @@ pub(crate) trait Supervisor: Sync {
     fn next_step(&self, step: u32) -> Option<u32>;
     fn note(&self, site: &CallSite, what: EventKind, text: &str) -> usize;
     fn pause(&self);
-    /// Makes sure that the decisions so far are known even if the process now dies.
-    fn save_decisions(&self);
     fn reached(&self, mark: &str);
 }
 

@@ -20,10 +20,10 @@ use rustix::process::{PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 pub(crate) const PAGE: usize = 4096;
 
 /// A range of a process's memory, as /proc lists it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct MemoryRegion {
     pub(crate) addresses: Range<u64>,
-    pub(crate) executable: bool,
+    executable: bool,
     /// Where in its file it starts.
     pub(crate) offset: u64,
     pub(crate) path: PathBuf,
@@ -161,10 +161,11 @@ impl Tracee {
         bytes
     }
 
-    /// The regions of its memory, in order of address. None once it has ended.
-    pub(crate) fn regions(self) -> Vec<MemoryRegion> {
+    /// The executable regions of its memory, in order of address. None once it has ended.
+    pub(crate) fn code_regions(self) -> Vec<MemoryRegion> {
         let maps = fs::read(self.proc("maps")).unwrap_or_default();
-        String::from_utf8_lossy(&maps).lines().filter_map(MemoryRegion::parse).collect()
+        let maps = String::from_utf8_lossy(&maps);
+        maps.lines().filter_map(MemoryRegion::parse).filter(|region| region.executable).collect()
     }
 
     /// The number that /proc gives for `name` in its status.

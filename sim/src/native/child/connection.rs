@@ -3,75 +3,84 @@
 //! A replay makes more requests than a seed does. So a short request allocates nothing, or the two
 //! would give the code under test different addresses.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
+use super::server::mailbox;
 use crate::choice::key::{DecisionKey, Position};
 use crate::disk::calls::trace::{CallSite, EventKind};
 use crate::disk::faults::kinds::Faults;
-use crate::native::protocol::{Notice, Request};
+use crate::native::protocol::{Note, Notice, Request, Task};
 use crate::oracle::excuses::CallSummary;
 use crate::oracle::invariant::brief;
 use crate::oracle::panics::{guard, payload_text, wrap_hook};
 use crate::oracle::subject::{Error, error_chain};
 use crate::oracle::supervised::{Supervisor, set_supervisor};
+use crate::supervisor::locks::lock;
+use crate::supervisor::lockstep::filter::UNWATCHED_EXIT;
 use crate::supervisor::lockstep::process::SUPERVISOR_CALL;
 
-/// The most bytes of notices that wait for a request.
-const NOTICES_MAX: usize = 1024;
-/// Messages up to this length, with the notices before them, fit on the stack.
-const SHORT_MESSAGE: usize = 2 * NOTICES_MAX;
+/// Requests and replies up to these lengths fit on the stack.
+const SHORT_REQUEST: usize = 512;
 const SHORT_REPLY: usize = 256;
+/// No notice is longer.
+const NOTICE_MAX: usize = 600;
 
-/// The notices that have not been sent. No thread is stopped while it holds this lock.
-static NOTICES: Mutex<(usize, [u8; NOTICES_MAX])> = Mutex::new((0, [0; _]));
+/// Is held while a notice is posted. No thread is stopped meanwhile.
+static POSTING: Mutex<()> = Mutex::new(());
 /// Whether a script overrules what this process samples.
 static SCRIPTED: AtomicBool = AtomicBool::new(false);
 /// The length of the trace when the supervisor last told it.
 static TRACE_LEN: AtomicUsize = AtomicUsize::new(0);
 
-fn notices() -> MutexGuard<'static, (usize, [u8; NOTICES_MAX])> {
-    NOTICES.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Sends the waiting notices and `request`, and gives the reply.
+/// Sends `request`, and gives the reply.
 #[expect(unsafe_code, reason = "a system call of our own")]
 pub(super) fn request<T: DeserializeOwned>(request: &Request<'_>) -> T {
-    let mut message = SmallVec::<[u8; SHORT_MESSAGE]>::new();
-    let mut notices_len = {
-        let (len, bytes) = &mut *notices();
-        message.extend_from_slice(&bytes[..*len]);
-        std::mem::take(len)
-    };
-    let mut message = postcard::to_extend(request, message).expect("a request is plain data");
+    let message = SmallVec::<[u8; SHORT_REQUEST]>::new();
+    let message = postcard::to_extend(request, message).expect("a request is plain data");
     let mut reply = SmallVec::from_buf([0; SHORT_REPLY]);
+    // The supervisor is about to empty the mailbox.
+    drop(lock(&POSTING));
     loop {
         // SAFETY: the supervisor reads the message, and writes at most `reply.len()` bytes.
         let len = unsafe {
             let (bytes, len) = (message.as_ptr(), message.len());
-            libc::syscall(SUPERVISOR_CALL, bytes, len, notices_len, reply.as_mut_ptr(), reply.len())
+            libc::syscall(SUPERVISOR_CALL, bytes, len, reply.as_mut_ptr(), reply.len())
         };
         let len = usize::try_from(len).expect("the supervisor is there");
         if let Some(reply) = reply.get(..len) {
             return postcard::from_bytes(reply).expect("each request is answered with its type");
         }
         reply.resize(len, 0);
-        message.drain(..std::mem::take(&mut notices_len));
     }
 }
 
-/// Adds a notice to those that wait. One that is too long for that is dropped.
+pub(super) fn task() -> Task {
+    postcard::from_bytes(&mailbox().task.read_from(0)).unwrap_or_else(|_| request(&Request::Task))
+}
+
+/// Adds a notice to those that wait, and tells whether there was room for it.
+fn try_post(notice: &Notice<'_>) -> bool {
+    let (_posting, mut bytes) = (lock(&POSTING), [0; NOTICE_MAX]);
+    postcard::to_slice(notice, &mut bytes).is_ok_and(|bytes| mailbox().notices.add(bytes))
+}
+
 fn post(notice: &Notice<'_>) {
-    let add = || {
-        let (len, bytes) = &mut *notices();
-        postcard::to_slice(notice, &mut bytes[*len..]).map(|added| *len += added.len()).is_ok()
-    };
-    if !add() {
+    if !try_post(notice) {
         request::<()>(&Request::Flush);
-        add();
+        try_post(notice);
+    }
+}
+
+/// Ends a check that has passed, if that can be done without a request.
+#[expect(unsafe_code, reason = "an exit that the filter lets through")]
+pub(super) fn exit_passed() {
+    if mailbox().trace_len().is_some() && try_post(&Notice::Passed) {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::syscall(libc::SYS_exit_group, 0, UNWATCHED_EXIT) };
     }
 }
 
@@ -147,22 +156,25 @@ impl Supervisor for Connection {
 
     fn note(&self, site: &CallSite, what: EventKind, text: &str) -> usize {
         let site = if let CallSite::Code(at) = site { Some((at.file(), at.line())) } else { None };
-        let index = request(&Request::Note { site, what, text });
+        let note = Note { site, what, text };
+        let index = match mailbox().trace_len() {
+            Some(len) if try_post(&Notice::Note(note)) => {
+                mailbox().set_trace_len(Some(len + 1));
+                len
+            }
+            _ => request(&Request::Note(note)),
+        };
         TRACE_LEN.store(index + 1, Ordering::Relaxed);
         index
     }
 
     fn pause(&self) {
-        request::<()>(&Request::Pause);
-    }
-
-    fn save_decisions(&self) {
-        if notices().0 > 0 {
-            request::<()>(&Request::Flush);
+        if mailbox().trace_len().is_none() || !try_post(&Notice::Pause) {
+            request::<()>(&Request::Pause);
         }
     }
 
     fn reached(&self, mark: &str) {
-        post(&Notice::Reached(&mark[..mark.floor_char_boundary(NOTICES_MAX / 2)]));
+        post(&Notice::Reached(&mark[..mark.floor_char_boundary(NOTICE_MAX - 8)]));
     }
 }

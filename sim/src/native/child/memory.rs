@@ -25,13 +25,13 @@ const ARENA_GROWTH: i32 = 16 << 20;
 
 /// One line of `/proc/self/maps`.
 #[derive(Debug)]
-struct Mapping {
-    addresses: Range<usize>,
-    access: String,
-    name: String,
+pub(super) struct Mapping {
+    pub(super) addresses: Range<usize>,
+    pub(super) access: String,
+    pub(super) name: String,
 }
 
-fn mappings() -> io::Result<Vec<Mapping>> {
+pub(super) fn mappings() -> io::Result<Vec<Mapping>> {
     let parse = |line: &str| {
         let fields: Vec<_> = line.splitn(6, ' ').collect();
         let (start, end) = fields.first()?.split_once('-')?;

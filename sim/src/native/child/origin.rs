@@ -14,11 +14,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::connection::connect_oracle;
+use super::huge_pages::move_code;
 use super::memory::{SavedMemory, allocator_is_glibc};
 use super::server::{self, INHERITANCE, Inheritance};
+use crate::native::mailbox::MailboxPage;
 use crate::native::protocol::{Addresses, Greeting};
 use crate::oracle::program::Program;
 use crate::supervisor::lockstep::filter::filter;
+use crate::supervisor::tracee::{MemoryRegion, Tracee};
 
 const FOREIGN_ALLOCATOR: &str = "it has a #[global_allocator] that does not use the system's. Leave \
     that out of this test's binary, for instance with #[cfg(not(test))]";
@@ -36,9 +39,10 @@ const VDSO: [(&CStr, i64); 5] = [
 pub(in crate::native) fn serve(program: Arc<dyn Program>, session: &Path) -> ! {
     let served = io::stdin().as_fd().try_clone_to_owned().and_then(|socket| {
         let mut socket = UnixStream::from(socket);
+        let code = Tracee(nix::unistd::getpid()).code_regions();
         let prepared = prepare(program);
         let greeting = match &prepared {
-            Ok(inheritance) => Greeting::Ready(addresses(inheritance)),
+            Ok(inheritance) => Greeting::Ready(addresses(inheritance, code)),
             Err(error) => Greeting::Refused(error.to_string()),
         };
         let greeting = serde_json::to_string(&greeting)? + "\n";
@@ -74,8 +78,10 @@ fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
     connect_oracle();
     // The answer is kept in a static. In a virtual machine, asking is slow enough to show in a fork.
     std::hint::black_box(is_x86_feature_detected!("avx2"));
+    move_code()?;
     let file = rustix::fs::memfd_create("wreckon", rustix::fs::MemfdFlags::CLOEXEC)?;
     let filter = filter(file.as_raw_fd())?;
+    let mailbox = MailboxPage::new()?;
     let memory = SavedMemory::prepare(file)?;
     // Every descriptor up to the highest is taken, so that a process's own all come after them.
     let open = std::fs::read_dir("/proc/self/fd")?.flatten();
@@ -87,10 +93,10 @@ fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
         }
         std::mem::forget(placeholder);
     };
-    Ok(INHERITANCE.get_or_init(|| Inheritance { program, memory, filter, disk }))
+    Ok(INHERITANCE.get_or_init(|| Inheritance { program, memory, filter, mailbox, disk }))
 }
 
-fn addresses(inheritance: &Inheritance) -> Addresses {
+fn addresses(inheritance: &Inheritance, code: Vec<MemoryRegion>) -> Addresses {
     // SAFETY: the names are C strings, and the vDSO is never unloaded.
     let find = |name: &CStr| unsafe {
         let vdso = libc::dlopen(c"linux-vdso.so.1".as_ptr(), libc::RTLD_NOW | libc::RTLD_NOLOAD);
@@ -98,5 +104,6 @@ fn addresses(inheritance: &Inheritance) -> Addresses {
     };
     let vdso = VDSO.iter().map(|&(name, call)| (find(name), call)).filter(|it| it.0 != 0).collect();
     let (traced_flag, path_buffers) = server::shared_addresses();
-    Addresses { traced_flag, path_buffers, disk_descriptor: inheritance.disk.as_raw_fd(), vdso }
+    let disk_descriptor = inheritance.disk.as_raw_fd();
+    Addresses { traced_flag, path_buffers, disk_descriptor, vdso, code }
 }

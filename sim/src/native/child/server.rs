@@ -20,6 +20,7 @@ use seccompiler::BpfProgram;
 
 use super::memory::{SavedMemory, unmap_files_under};
 use super::task::run_task;
+use crate::native::mailbox::{Mailbox, MailboxPage};
 use crate::native::protocol::{PATH_BUFFER_LEN, Supervision};
 use crate::oracle::program::{Program, PromiseTimeline};
 use crate::supervisor::lockstep::filter::FORK_FLAGS;
@@ -34,6 +35,7 @@ pub(super) struct Inheritance {
     pub(super) program: Arc<dyn Program>,
     pub(super) memory: SavedMemory,
     pub(super) filter: BpfProgram,
+    pub(super) mailbox: MailboxPage,
     /// The disk's directory, once there is one. It is the highest of the origin's descriptors.
     pub(super) disk: OwnedFd,
 }
@@ -52,6 +54,10 @@ pub(super) fn shared_addresses() -> (u64, u64) {
 
 fn inheritance() -> &'static Inheritance {
     INHERITANCE.get().expect("the origin sets it before it forks")
+}
+
+pub(super) fn mailbox() -> &'static Mailbox {
+    &inheritance().mailbox
 }
 
 /// Forks, and gives 0 in the new process, its id in this one, or a negative error number.
@@ -85,7 +91,9 @@ fn enter_supervision() -> io::Result<()> {
     }
     let path = PATH_BUFFERS.iter().map(|byte| byte.load(Ordering::Relaxed));
     let path: Vec<_> = path.take_while(|&byte| byte != 0).collect();
-    let (disk, nothing) = (File::open(OsStr::from_bytes(&path))?, File::open("/dev/null")?);
+    let path = OsStr::from_bytes(&path);
+    inheritance().mailbox.share(path.as_ref())?;
+    let (disk, nothing) = (File::open(path)?, File::open("/dev/null")?);
     rustix::process::fchdir(&disk)?;
     // A limit of 1 also keeps a crash from being piped to the system's collector of cores.
     let no_core = libc::rlimit { rlim_cur: 1, rlim_max: 1 };

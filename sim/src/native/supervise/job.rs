@@ -11,6 +11,7 @@ use super::fork_server::ForkServer;
 use super::pinning::PinnedCore;
 use super::session::Session;
 use crate::disk::model::state::DiskState;
+use crate::native::mailbox::MailboxPage;
 use crate::supervisor::image::ImageDir;
 use crate::supervisor::lockstep::identity::ProcessId;
 use crate::supervisor::lockstep::thread::Thread;
@@ -39,6 +40,7 @@ pub(super) struct Job {
     /// The process that finished last, which may still hold locks on the directory's files.
     last_finished: Weak<ForkServer>,
     pub(super) image: ImageDir,
+    pub(super) mailbox: MailboxPage,
     /// All the processes have the same addresses, so they share what is known about their stacks.
     pub(super) stacks: StackReader,
     _core: Option<PinnedCore>,
@@ -51,12 +53,15 @@ impl Job {
         let membership = Membership(session.clone());
         let job = begun?;
         let first_server = ForkServer::first(&job, &session.addresses)?;
+        let mailbox = MailboxPage::new()?;
+        mailbox.share(&job.disk)?;
         Ok(Self {
+            mailbox,
             _core: PinnedCore::with(first_server.thread_id()),
             first_server,
             last_finished: Weak::new(),
             image: ImageDir::new(job.disk),
-            stacks: StackReader::default(),
+            stacks: StackReader::knowing(session.addresses.code.clone()),
             membership,
         })
     }

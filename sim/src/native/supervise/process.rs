@@ -9,7 +9,7 @@ use super::endings::{LastWords, TestPart};
 use super::files::{FileCalls, OwedSync};
 use super::fork_server::ForkServer;
 use super::job::{Job, add_effort};
-use super::requests::answer_request;
+use super::requests::Connection;
 use crate::disk::calls::machine::{LimitExceeded, Machine};
 use crate::disk::crash::outcome::ProcessEnding;
 use crate::native::protocol::{Finished, HistorySoFar, Task};
@@ -65,16 +65,18 @@ pub(super) fn supervise(
     let options = LockstepProcessSettings { now: start.now, id, timeout: session.timeout };
     let mut lockstep = Lockstep::new(thread, options);
     let mut files = FileCalls::new(&session, job.image.path(), &mut job.stacks, &machine.state)?;
+    files.needs_lines = process.verbose || part != TestPart::Check;
     let task = task(process, &mut machine, start, part);
+    let mut connection = Connection::new(process, task, &job.mailbox)?;
     drop(machine);
 
     let mut last_words = LastWords::default();
     let result = loop {
-        match take_turn(process, &task, &mut lockstep, &mut files, &mut last_words) {
+        match take_turn(process, &mut connection, &mut lockstep, &mut files, &mut last_words) {
             Ok(None) if session.is_closing() => return Err(io::ErrorKind::Interrupted.into()),
             Ok(None) => {}
             Ok(Some(finished)) => break Ok(finished),
-            Err(halt) => break Err(halt),
+            Err(halt) => break connection.end(&mut lockstep, halt),
         }
     };
     let usage = lockstep.usage();
@@ -99,6 +101,10 @@ pub(super) fn supervise(
     };
     last_words.warn_of_panic(&session);
     if part == TestPart::Check {
+        let changed = process.machine.lock().trace.iter().any(|event| event.change.is_some());
+        if !changed && !files.has_mapped_files() {
+            job.image.note_untouched();
+        }
         return Ok(Outcome::Finished(Vec::new()));
     }
     let (now, owed) = (lockstep.now().after(RESTART_TIME), files.into_owed_syncs());
@@ -125,20 +131,26 @@ fn task(process: &ProcessRun, machine: &mut Machine, start: &ProcessStart, part:
 /// Lets the process run until it needs something, and sees to that.
 fn take_turn(
     process: &ProcessRun,
-    task: &Task,
+    connection: &mut Connection<'_>,
     lockstep: &mut Lockstep,
     files: &mut FileCalls<'_>,
     last_words: &mut LastWords,
 ) -> Result<Option<Finished>, Halt> {
     let mut machine = process.machine.lock();
+    connection.prepare_turn(&machine, lockstep, files);
     match lockstep.next(&mut machine)? {
+        Turn::Served => {}
+        Turn::Arrived => {
+            drop(machine);
+            connection.take_notices(lockstep)?;
+        }
         Turn::Call if last_words.captures_output(lockstep.thread()) => lockstep.keep_turn(),
         Turn::Call => files.serve(lockstep, &mut machine)?,
         Turn::Resumed => files.end_sync(lockstep, &mut machine)?,
         Turn::Fault(signal) => last_words.note_signal(signal, files.place_of(lockstep.thread())),
         Turn::Request => {
             drop(machine);
-            return Ok(answer_request(process, task, lockstep, files, last_words)?);
+            return connection.answer_request(lockstep, files, last_words);
         }
     }
     Ok(None)

@@ -43,6 +43,11 @@ pub(super) fn set_attributes(
     if !is_symlink {
         fs::set_permissions(path, fs::Permissions::from_mode(attributes.mode))?;
     }
+    set_time(path, attributes)
+}
+
+/// Gives only the time of `attributes`, if they have one.
+pub(super) fn set_time(path: &Path, attributes: Attributes) -> io::Result<()> {
     let Some(time) = attributes.modified else { return Ok(()) };
     let time =
         Timespec { tv_sec: time.div_euclid(NANOSECONDS), tv_nsec: time.rem_euclid(NANOSECONDS) };

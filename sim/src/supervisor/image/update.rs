@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use rustix::fs::{CWD, FileType, mknodat};
 
-use super::attributes::set_attributes;
+use super::attributes::{set_attributes, set_time};
 use super::compare::differing_pages;
 use super::watcher::Watcher;
 use crate::disk::model::file::FileState;
@@ -252,7 +252,14 @@ impl<'a> Update<'a> {
             new.visit_changes(geometry, old, |offset, page| writer.push(offset, page));
             Ok(())
         })?;
-        set_attributes(&real, node.attributes, false)?;
+        // A write clears the bits for setting the user and the group.
+        let keeps_mode = !entry.is_touched && node.attributes.mode & !0o777 == 0;
+        let (old, new) = (entry.node.attributes, node.attributes);
+        if keeps_mode && (old.mode, old.owner) == (new.mode, new.owner) {
+            set_time(&real, new)?;
+        } else {
+            set_attributes(&real, new, false)?;
+        }
         (entry.ino, entry.node, entry.is_touched) = (ino, node.clone(), false);
         Ok(true)
     }

@@ -8,6 +8,7 @@
 //! ```text
 //! loop {
 //!     match lockstep.next(machine)? {        // an error says how the process ended
+//!         Turn::Arrived | Turn::Served => ..., // look at the process before and after a call
 //!         Turn::Call => ...,                 // answer it, or `lockstep.forward()` it to the kernel
 //!         Turn::Request => ...,              // the process speaks to its supervisor
 //!         Turn::Resumed => ...,              // the second half of a call that was suspended

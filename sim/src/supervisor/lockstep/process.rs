@@ -20,6 +20,11 @@ pub(crate) const SUPERVISOR_CALL: i64 = 0x5752;
 /// What the caller of [`Lockstep::next`] has to deal with, on [`Lockstep::thread`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Turn {
+    /// It has come to a system call, at which nothing has been done yet. Only a process that has
+    /// one thread tells of that.
+    Arrived,
+    /// Its call has been dealt with here.
+    Served,
     /// It is about to make a system call.
     Call,
     /// It is about to make the [`SUPERVISOR_CALL`].
@@ -155,6 +160,11 @@ impl Lockstep {
         self.now
     }
 
+    /// Whether it has never started a thread.
+    pub(crate) fn has_one_thread(&self) -> bool {
+        self.threads.len() == 1
+    }
+
     pub(crate) fn id(&self) -> ProcessId {
         self.id
     }
@@ -201,15 +211,19 @@ impl Lockstep {
                     self.usage.calls += 1;
                     self.now = self.now.after(CALL_TIME);
                     self.count_call(machine)?;
-                    if !self.serve(machine)? {
-                        self.scheduler.idle_calls = 0;
-                        return Ok(Turn::Call);
+                    if self.serve(machine)? {
+                        return Ok(Turn::Served);
                     }
+                    self.scheduler.idle_calls = 0;
+                    return Ok(Turn::Call);
                 }
                 _ => {
                     if let Some(turn) = self.run_current()? {
                         self.keep_turn();
                         return Ok(turn);
+                    } else if self.has_one_thread() && self.threads[0].state == ThreadState::AtCall
+                    {
+                        return Ok(Turn::Arrived);
                     }
                 }
             }

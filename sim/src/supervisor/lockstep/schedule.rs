@@ -110,6 +110,17 @@ impl Lockstep {
         }
     }
 
+    /// Makes up for a pause that the only thread has run past. It has made no call since, so it
+    /// cannot tell.
+    pub(crate) fn pause_alone(&mut self, machine: &mut Machine) -> Result<(), Halt> {
+        let (state, keeps_turn) = (self.threads[0].state, self.scheduler.keeps_turn);
+        self.threads[0].state = ThreadState::Ready;
+        self.offer_pause(machine);
+        self.choose_thread(machine)?;
+        (self.threads[0].state, self.scheduler.keeps_turn) = (state, keeps_turn);
+        Ok(())
+    }
+
     pub(super) fn count_call(&mut self, machine: &Machine) -> Result<(), Halt> {
         let limit = machine.state.settings.call_limit;
         self.scheduler.step_calls = self.scheduler.step_calls.saturating_add(1);

@@ -174,6 +174,14 @@ impl Thread {
         self.write(at, words.map(u64::to_ne_bytes).as_flattened())
     }
 
+    /// The byte at `address`. Unlike [`read`](Self::read), this does not make the kernel copy a page
+    /// that the process still shares with its fork server.
+    pub(crate) fn peek(&self, address: u64) -> Option<u8> {
+        let word = std::ptr::without_provenance_mut(usize::try_from(address & !7).ok()?);
+        let word = nix::sys::ptrace::read(Pid::from_raw(self.tid), word).ok()?;
+        Some(word.to_le_bytes()[(address % 8) as usize])
+    }
+
     pub(super) fn read_u32(&self, address: u64) -> io::Result<u32> {
         let mut bytes = [0; 4];
         self.read(address, &mut bytes).map(|()| u32::from_ne_bytes(bytes))

@@ -10,7 +10,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use addr2line::Loader;
 use framehop::{ExplicitModuleSectionInfo, Module};
-use object::read::elf::ElfFile64;
+use object::read::StringTable;
+use object::read::elf::{ElfFile64, ElfSymbolIterator64};
 use object::{Endianness, Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -140,12 +141,21 @@ impl Binary {
 
     fn read_names(&self) -> Option<Names> {
         with_elf(&self.path, |elf| {
-            let defined = elf.symbols().chain(elf.dynamic_symbols()).filter(|it| it.size() > 0);
-            let symbols = defined.filter_map(|symbol| {
-                let addresses = symbol.address()..symbol.address().saturating_add(symbol.size());
-                Some(Symbol { addresses, name: symbol.name().ok()?.to_owned() })
-            });
-            let mut symbols: Vec<_> = symbols.collect();
+            // One read for all the names, where the cache would make one for each.
+            let table = |name| elf.section_by_name(name).and_then(|it| it.data().ok());
+            let named = |symbols: ElfSymbolIterator64<'_, '_, _, _>, strings| {
+                let strings = table(strings).unwrap_or_default();
+                let strings = StringTable::new(strings, 0, strings.len() as u64);
+                let defined = symbols.filter(|it| it.size() > 0).filter_map(|symbol| {
+                    let addresses =
+                        symbol.address()..symbol.address().saturating_add(symbol.size());
+                    let name = strings.get(symbol.elf_symbol().st_name.get(elf.endian())).ok()?;
+                    Some(Symbol { addresses, name: String::from_utf8_lossy(name).into_owned() })
+                });
+                defined.collect::<Vec<_>>()
+            };
+            let mut symbols = named(elf.symbols(), ".strtab");
+            symbols.extend(named(elf.dynamic_symbols(), ".dynstr"));
             symbols.sort_by_key(|symbol| symbol.addresses.start);
             let own = elf.has_debug_symbols().then(|| self.path.clone());
             let debug = own.or_else(|| separate_debug_file(elf));

@@ -22,7 +22,8 @@ use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64, UnwinderX86_64};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::locks::lock;
-use super::tracee::{PAGE, Registers, Tracee};
+use super::tracee::{MemoryRegion, PAGE, Registers, Tracee};
+use crate::disk::geometry::overlap;
 use binary::{Binary, Section};
 use location::CodeLocation;
 
@@ -53,9 +54,14 @@ struct AddressSpace {
 }
 
 impl AddressSpace {
-    fn of(tracee: Tracee, unknown: HashSet<u64>) -> Self {
+    fn of(tracee: Tracee, known: &[MemoryRegion], unknown: HashSet<u64>) -> Self {
+        let mut mapped = tracee.code_regions();
+        mapped
+            .retain(|it| known.iter().all(|own| overlap(&own.addresses, &it.addresses).is_empty()));
+        mapped.extend_from_slice(known);
+        mapped.sort_by_key(|region| region.addresses.start);
         let (mut regions, mut unwinder) = (Vec::new(), UnwinderX86_64::new());
-        for region in tracee.regions().into_iter().filter(|region| region.executable) {
+        for region in mapped {
             let binary = Binary::mapped_as(&region).and_then(|binary| {
                 let bias = binary.bias(&region)?;
                 unwinder.add_module(binary.module(region.addresses.clone(), bias));
@@ -96,6 +102,8 @@ impl AddressSpace {
 pub(crate) struct StackReader {
     /// By the first thread of each process.
     spaces: HashMap<Tracee, AddressSpace>,
+    /// The code that every process has, whatever /proc says of those addresses.
+    known_code: Vec<MemoryRegion>,
     cache: CacheX86_64,
 }
 
@@ -106,6 +114,11 @@ impl std::fmt::Debug for StackReader {
 }
 
 impl StackReader {
+    #[allow(dead_code, reason = "only native tests need it")]
+    pub(crate) fn knowing(known_code: Vec<MemoryRegion>) -> Self {
+        Self { known_code, ..Self::default() }
+    }
+
     /// Notes that a process has ended, or has become another program.
     pub(crate) fn forget(&mut self, process: Tracee) {
         self.spaces.remove(&process);
@@ -118,13 +131,13 @@ impl StackReader {
         tracee: Tracee,
         registers: &Registers,
     ) -> Arc<CodeLocation> {
-        let space =
-            self.spaces.entry(process).or_insert_with(|| AddressSpace::of(tracee, HashSet::new()));
+        let read_space = |unknown| AddressSpace::of(tracee, &self.known_code, unknown);
+        let space = self.spaces.entry(process).or_insert_with(|| read_space(HashSet::new()));
         let mut addresses = space.unwind(tracee, registers, &mut self.cache);
         let stray = addresses.iter().copied().find(|&address| space.region(address).is_none());
         if stray.is_some_and(|address| space.unknown.insert(address)) {
             // A library may have been loaded since the regions were read.
-            *space = AddressSpace::of(tracee, std::mem::take(&mut space.unknown));
+            *space = read_space(std::mem::take(&mut space.unknown));
             addresses = space.unwind(tracee, registers, &mut self.cache);
         }
         let frames = || {

@@ -285,7 +285,7 @@ impl EffectResolver<'_> {
         let len = found.metadata.len().saturating_sub(offset).min(transfer.len());
         let faults = short_fault(&transfer, len, description) | Fault::Eio;
         let read = found.with(|node| CallEffect::Read { node, transfer, offset, len });
-        Ok((len > 0).then(|| read.failing_as(Call::Read, faults)))
+        Ok(Some(if len > 0 { read.failing_as(Call::Read, faults) } else { read }))
     }
 
     /// Whether `enospc` can strike a write depends on what the file holds, so that is left out.

@@ -4,6 +4,7 @@
 use std::ffi::OsStr;
 use std::io;
 use std::mem::offset_of;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
@@ -84,6 +85,33 @@ impl<const N: usize> Record<N> {
     }
 }
 
+/// Makes an `fstat`, or the `statx` that stands for one, through a borrowed descriptor, which spares
+/// a stop. Tells whether it did.
+#[expect(unsafe_code, reason = "the process gets the very bytes that the kernel gives")]
+fn stat_in_its_place<const N: usize>(thread: &Thread, record: &mut Record<N>) -> bool {
+    let [_, path, flags, mask, ..] = thread.arguments();
+    let is_statx = thread.number() == libc::SYS_statx && N == size_of::<libc::statx>();
+    let is_of_descriptor = if is_statx {
+        thread.int(2) & libc::AT_EMPTY_PATH != 0 && thread.peek(path) == Some(0)
+    } else {
+        thread.number() == libc::SYS_fstat && N == size_of::<libc::stat>()
+    };
+    let Some(file) = is_of_descriptor.then(|| thread.tracee().borrow(thread.int(0))).flatten()
+    else {
+        return false;
+    };
+    let (descriptor, bytes) = (file.as_raw_fd(), record.0.as_mut_ptr());
+    // SAFETY: the record is as long as what the call writes.
+    let result = unsafe {
+        if is_statx {
+            libc::syscall(libc::SYS_statx, descriptor, c"".as_ptr(), flags, mask, bytes)
+        } else {
+            libc::syscall(libc::SYS_fstat, descriptor, bytes)
+        }
+    };
+    result == 0
+}
+
 /// Has the kernel make the current call, and lets `edit` change the record at the argument `index`.
 fn edit_result<const N: usize>(
     thread: &mut Thread,
@@ -91,7 +119,12 @@ fn edit_result<const N: usize>(
     edit: impl FnOnce(&mut Record<N>),
 ) -> io::Result<()> {
     let (address, mut record) = (thread.arguments()[index], Record([0; N]));
-    if thread.complete()? < 0 {
+    if stat_in_its_place(thread, &mut record) {
+        edit(&mut record);
+        let result = thread.write(address, &record.0).map_or(-libc::EFAULT, |()| 0);
+        thread.answer(result.into());
+        return Ok(());
+    } else if thread.complete()? < 0 {
         return Ok(());
     }
     thread.read(address, &mut record.0)?;

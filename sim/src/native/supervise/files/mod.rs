@@ -79,6 +79,9 @@ pub(super) struct FileCalls<'a> {
     owed: Vec<(usize, OwedSync)>,
     mapped_files: bool,
     used_network: bool,
+    /// Whether even the calls that only look need their source lines. Those of a check do not,
+    /// unless a report is to show them.
+    pub(super) needs_lines: bool,
 }
 
 impl<'a> FileCalls<'a> {
@@ -107,6 +110,7 @@ impl<'a> FileCalls<'a> {
             owed,
             mapped_files,
             used_network,
+            needs_lines: true,
         })
     }
 
@@ -177,6 +181,11 @@ impl<'a> FileCalls<'a> {
                 thread.fail(errno);
                 return Ok(());
             }
+            // A read at the end of a file gives nothing, and never waits.
+            CallEffect::Read { len: 0, .. } => {
+                lockstep.keep_turn();
+                return Ok(());
+            }
             CallEffect::Memory { ref call, file: None }
                 if !self.observer.mappings.is_touched_by(process, call) =>
             {
@@ -186,7 +195,11 @@ impl<'a> FileCalls<'a> {
             _ => {}
         }
         self.record_stores(lockstep.now(), machine)?;
-        let caller = self.caller(lockstep.thread());
+        let caller = if self.needs_lines || !self.only_looks(&pending, lockstep.thread(), machine) {
+            self.caller(lockstep.thread())
+        } else {
+            Caller { by: filter::name(lockstep.thread().number()).into(), code: None, thread: 0 }
+        };
         let (origin, stack) = origin_of(&caller, &pending.name);
         let (call, first) =
             (DiskCall { pending, caller, origin, now: lockstep.now() }, machine.trace.len());
@@ -202,6 +215,13 @@ impl<'a> FileCalls<'a> {
         };
         mark_stack(machine, first, stack);
         Ok(served?)
+    }
+
+    /// Whether a call is sure to succeed and to change nothing, if no fault strikes it.
+    fn only_looks(&self, pending: &PendingEffect, thread: &Thread, machine: &Machine) -> bool {
+        let is_openat = thread.number() == libc::SYS_openat;
+        matches!(pending.effect, CallEffect::Read { .. })
+            || (is_openat && self.is_sure_to_open(&pending.effect, thread.int(2), machine))
     }
 
     /// Has the kernel make a call unless a fault strikes it, and plays what it did into the model.

@@ -83,12 +83,11 @@ impl FileCalls<'_> {
 
     /// Puts real paths into the current call. Answers it, and says so, if it asks for a path.
     pub(super) fn serve_path_call(&self, lockstep: &mut Lockstep) -> io::Result<bool> {
-        let own_entry = PathBuf::from(format!("/proc/{}", lockstep.id().thread(0)));
+        let own_id = lockstep.id().thread(0);
         let thread = lockstep.thread();
         let (number, arguments) = (thread.number(), thread.arguments());
         for (slot, &index) in (0..).zip(path_arguments(number)) {
-            let mut start = [0];
-            if thread.read(arguments[index], &mut start).is_err() || start != *b"/" {
+            if thread.peek(arguments[index]) != Some(b'/') {
                 continue;
             }
             let Ok(path) = thread.tracee().string(usize::try_from(arguments[index]).unwrap_or(0))
@@ -106,8 +105,9 @@ impl FileCalls<'_> {
             } else {
                 self.observer.directory.root.clone()
             };
-            let real = moved(&path, Path::new(DISK_PATH), &root)
-                .or_else(|| moved(&path, &own_entry, Path::new("/proc/self")));
+            let real = moved(&path, Path::new(DISK_PATH), &root).or_else(|| {
+                moved(&path, format!("/proc/{own_id}").as_ref(), Path::new("/proc/self"))
+            });
             if let Some(real) = real {
                 self.replace_bytes(
                     thread,
