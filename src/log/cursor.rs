@@ -91,7 +91,11 @@ impl Cursor {
     }
 
     /// Verifies the record at the cursor and moves past it. It must carry `salt`, if one is given.
-    #[inline]
+    #[inline(always)]
+    #[expect(
+        clippy::inline_always,
+        reason = "a header that comes back through memory slows a scan by a third"
+    )]
     pub(crate) fn step(&mut self, salt: Option<u32>) -> Result<Result<Header, Flaw>> {
         let (lsn, seed) = (self.lsn, self.source.space.seed);
         let flaw = |damage| Ok(Err(Flaw { lsn, damage }));
@@ -131,9 +135,16 @@ impl Cursor {
     }
 
     /// [`step`](Self::step), where a record is known to have been written.
-    #[inline]
+    #[inline(always)]
+    #[expect(
+        clippy::inline_always,
+        reason = "a header that comes back through memory slows a scan by a third"
+    )]
     pub(crate) fn expect(&mut self) -> Result<Header> {
-        self.step(None)?.map_err(|flaw| self.corrupt(flaw))
+        match self.step(None)? {
+            Ok(header) => Ok(header),
+            Err(flaw) => Err(self.corrupt(flaw)),
+        }
     }
 
     pub(crate) fn corrupt(&self, flaw: Flaw) -> Error {
@@ -214,7 +225,8 @@ impl Cursor {
     }
 
     /// At least `need` bytes from `lsn`, or all that there are.
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "as `step`")]
     fn bytes(&mut self, lsn: u64, need: usize) -> Result<&[u8]> {
         if self.buffered(lsn).len() < need {
             self.fill(lsn, need)?;

@@ -13,7 +13,7 @@
 //! of a sector or a block. One of eight bytes that are not all zeros starts a *unit*: it gives the
 //! span of the records after it that recovery must keep or drop together.
 
-use crate::checksum::crc32c;
+use crate::checksum::{crc32c, crc32c_of_words};
 use crate::codec::{BLOCK, Fields, crc_before, number_between};
 use crate::format::Lsn;
 
@@ -132,10 +132,9 @@ fn check_of_position(bytes: &[u8]) -> Option<u32> {
 
 #[inline]
 fn check(header: &[u8], seed: u32, lsn: u64) -> u32 {
-    // Whole words are put together, since a processor stalls on one that it has stored in pieces.
     let mut fields = Fields(&header[..CHECK_AT]);
-    let words = [Some(lsn), fields.u64(), fields.u64(), fields.u32().map(u64::from)];
-    crc32c(seed, words.map(|word| word.unwrap_or(0).to_le_bytes()).as_flattened())
+    let (a, b, c) = (fields.u64(), fields.u64(), fields.u32());
+    crc32c_of_words(seed, [lsn, a.unwrap_or(0), b.unwrap_or(0), c.unwrap_or(0).into()])
 }
 
 fn put(header: &mut [u8], at: usize, value: u32) {
