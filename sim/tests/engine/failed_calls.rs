@@ -26,7 +26,7 @@ fn judge(
 }
 
 fn search(test: CrashTest) {
-    let report = test.faults([Kill, Drop, Eio, Fsync]).images(2).seeds(300).run();
+    let report = test.faults([Kill, Drop, Eio, Fsync]).rounds(2).images(2).seeds(1000).run();
     report.assert();
     assert!(report.reached["stopped"] > 0);
 }
@@ -37,6 +37,7 @@ fn a_log_passes_over_no_failure_and_stops_after_a_failed_change() {
     let workload = |run: &Run<()>| {
         let metered = Metered::new(run.fs());
         let log = Log::open(&metered.fs(), "log", OPTIONS)?;
+        assert_eq!(metered.take_calls().failed, None);
         for _ in 0..3 {
             let record = vec![1; run.dice(|dice| dice.size(1..700))];
             let lsns = log.append_all(&[&record, &record])?;
@@ -58,7 +59,8 @@ fn a_database_passes_over_no_failure_and_stops_after_a_failed_change() {
     let workload = |run: &Run<u8>| {
         let (metered, threshold) = (Metered::new(run.fs()), run.dice(|dice| dice.below(3000)));
         let mut pager = Pager::open(&metered.fs(), "db", OPTIONS.checkpoint_after(threshold))?;
-        for byte in 1..5 {
+        assert_eq!(metered.take_calls().failed, None);
+        for byte in (1..5).map(|byte| 5 * u8::try_from(run.round()).unwrap() + byte) {
             judge(&metered, fill_pages(&mut pager, 0..2, byte), || pager.sync())?;
             run.ack(byte);
         }

@@ -17,7 +17,7 @@ enum Event<Options> {
     Opened(Options),
     /// The files are about to take so many bytes.
     Took(u64),
-    /// So many records or pages are durable.
+    /// At least so many records or pages are durable.
     Holds(usize),
 }
 
@@ -71,31 +71,35 @@ fn a_log_that_crashes_on_a_full_disk_opens_and_is_emptied() {
         let options = run.dice(draw_log_options);
         Log::open(run.fs(), "log", options)?.close()?;
         let log = Log::open(&small_disk(run, options, 60 << 10), "log", options)?;
-        for byte in 0..=u8::MAX {
-            let record = vec![byte; run.dice(|dice| dice.pick(&[100, 488, 1000, 4072, 9000]))];
+        let lens = run.dice(|dice| [(); 2].map(|()| dice.pick(&[100, 488, 1000, 4072, 9000])));
+        let in_pairs = run.dice(|dice| dice.one_in(2));
+        for count in 1.. {
+            let records =
+                vec![vec![7; run.dice(|dice| dice.pick(&lens))]; 1 + usize::from(in_pairs)];
             let mut lsns = Vec::new();
-            let appended = log.append_all(&[&record, &record]).map(|new| lsns = new);
+            let appended = log.append_all(&records).map(|new| lsns = new);
             if lacks_space(appended.and_then(|()| log.commit())) {
                 reached("full");
                 break;
             }
             // A cut needs no space, even if it leaves a padded log in the middle of a sector.
-            let cut = log.sync().map(|()| log.truncate_after(lsns[0]).unwrap());
-            if lacks_space(cut) {
+            let cuts = in_pairs && run.dice(|dice| dice.one_in(3));
+            if cuts && lacks_space(log.sync().map(|()| log.truncate_after(lsns[0]).unwrap())) {
                 break;
+            } else if log.durable_end() > lsns[0] {
+                run.ack(Event::Holds(count));
             }
-            run.ack(Event::Holds(usize::from(byte) + 1));
         }
         Ok(())
     };
     let check = |after: &Aftermath<Event<LogOptions>>| {
         let Some((fs, options, count)) = full_disk(after) else { return Ok(()) };
         let found = first_bytes(&fs, options);
-        assert!(found.len() >= count && found[..count].iter().copied().eq((0..=255).take(count)));
+        assert!(found.len() >= count && found.iter().all(|byte| *byte == 7));
         let log = Log::open(&fs, "log", options)?;
         Ok(log.truncate_before(log.end()).and_then(|()| log.close())?)
     };
-    let report = CrashTest::new(workload, check).images(12).seeds(600).run();
+    let report = CrashTest::new(workload, check).images(12).seeds(1500).run();
     report.assert();
     assert!(report.reached["full"] > 0);
 }
@@ -154,6 +158,11 @@ fn a_database_that_crashes_on_a_full_disk_opens_and_is_shrunk() {
         transaction.resize(2)?;
         (0..2).try_for_each(|page| transaction.write(PageNo(page), &[8; 4092]))?;
         transaction.commit()?;
+        if count % 2 == 0 {
+            // That commit may have used up the WAL's reserve.
+            drop(pager);
+            pager = Pager::open(&fs, "db", options)?;
+        }
         assert_eq!((pager.checkpoint()?, page_bytes(&pager)), (Checkpoint::Done, vec![8, 8]));
         Ok(())
     };

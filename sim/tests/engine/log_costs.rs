@@ -72,11 +72,16 @@ impl LogCosts {
         }
     }
 
-    fn progress(&self, Store { log, fs, .. }: &Store) -> Progress {
+    /// How far the head marker, and then each current watermark, vouches for the log.
+    fn vouchers(&self, fs: &Fs) -> Vec<u64> {
         let number = |offset| number_at(fs, self.head(), offset);
         let salt = |offset| number(offset) & u64::from(u32::MAX);
         let current = WATERMARKS.into_iter().filter(|&slot| salt(slot) == salt(MARKERS[0] + 64));
-        let vouched = current.map(|slot| number(slot + 4)).fold(number(MARKERS[0] + 24), u64::max);
+        [MARKERS[0] + 24].into_iter().chain(current.map(|slot| slot + 4)).map(number).collect()
+    }
+
+    fn progress(&self, Store { log, fs, .. }: &Store) -> Progress {
+        let vouched = self.vouchers(fs).into_iter().max().unwrap_or(0);
         let (end, stats) = (log.end().0, log.stats());
         let file_len = len(fs, self.place(fs, end).0);
         Progress { end, vouched, file_len, syncs: stats.syncs, bytes_zeroed: stats.bytes_zeroed }
@@ -134,7 +139,10 @@ impl LogCosts {
             Some(len) => store.log.append_and_commit(&vec![1; len.try_into()?]).map(drop)?,
             None => store.log.sync()?,
         }
-        let found = self.progress(store);
+        let (found, vouchers) = (self.progress(store), self.vouchers(&store.fs));
+        // A new watermark leaves the one before it standing. A large commit may write several.
+        let is_small = len.is_none_or(|len| len < 20_000);
+        assert!(!is_small || vouchers[0] == found.vouched || vouchers.contains(&before.vouched));
         let segments = |lsn: u64| self.segment_size.map(|size| lsn.div_ceil(size));
         if self.level != Off && segments(found.end) > segments(before.vouched) {
             reached("a new segment");

@@ -20,6 +20,7 @@ pub(crate) struct Calls {
     pub(crate) syncs: u64,
     pub(crate) bytes_read: u64,
     pub(crate) writes: Vec<(PathBuf, Range<u64>)>,
+    pub(crate) allocations: Vec<Range<u64>>,
     /// The last read, write or sync that the file system below has failed.
     pub(crate) failed: Option<Call>,
 }
@@ -146,6 +147,7 @@ impl File for MeteredFile {
         self.below.set_len(len)
     }
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.fs.calls().allocations.push(offset..offset + len);
         self.make_room(offset + len)?;
         self.below.allocate(offset, len)
     }

@@ -66,7 +66,9 @@ fn an_old_head_is_refused_beside_any_record_that_came_after_it() {
                 run.ack(LogEvent::Truncating);
                 copy_head()?;
                 log.truncate_before(log.end())?;
-                commit()?;
+                if run.dice(|dice| !dice.one_in(3)) {
+                    commit()?;
+                }
             }
             log.close()?;
             copy_head()?;
@@ -88,7 +90,7 @@ fn an_old_head_is_refused_beside_any_record_that_came_after_it() {
         }
         Ok(())
     };
-    assert_reaches(CrashTest::new(workload, check).images(6), 150, 1);
+    assert_reaches(CrashTest::new(workload, check).images(6), 400, 1);
 }
 
 /// Runs `change` on the store in `run`, and on a copy of it that is never crashed. The copy's file

@@ -79,14 +79,19 @@ impl Store {
         self.interval = Interval { stats, page_count, ..Interval::default() };
     }
 
-    /// Runs `work`, and checks that the counters tell what it did, and that it left the newest intent
-    /// standing. Gives the pages that it copied, and how often it synced the main file.
+    /// Runs `work`, and checks that the counters tell what it did, that it allocated only new
+    /// space, and that it left the newest intent standing.
+    /// Gives the pages that it copied, and how often it synced the main file.
     fn measure(&mut self, work: impl FnOnce(&mut Pager) -> Result) -> Result<(Vec<u64>, u64)> {
         let intents = |fs: &Fs| INTENTS.map(|slot| number_at(fs, "db", slot + 8));
         let (before, newest) = (self.pager.stats(), intents(&self.fs).into_iter().max());
+        let len_before = len(&self.fs, "db");
         self.metered.take_calls();
         work(&mut self.pager)?;
-        let (Calls { syncs, writes, .. }, after) = (self.metered.take_calls(), self.pager.stats());
+        let (Calls { syncs, writes, allocations, .. }, after) =
+            (self.metered.take_calls(), self.pager.stats());
+        let is_new_space = |bytes: &Range<u64>| bytes.end > bytes.start.max(len_before);
+        assert!(self.interval.frames_at_pass.is_some() || allocations.iter().all(is_new_space));
         let of_pages = writes
             .into_iter()
             .filter(|it| !it.0.to_string_lossy().contains("wal") && it.1.end > PAGES_AT);

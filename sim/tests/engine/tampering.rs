@@ -5,7 +5,7 @@ use wreckon::examine::{Keep, salvage};
 use wreckon::vfs::Fs;
 use wreckon::{Damage, Error, Log, LogOptions, Pager, PagerOptions};
 use wreckon_sim::Fault::{Drop, Kill, Tear};
-use wreckon_sim::{Aftermath, CrashTest, Dice, Faults, Result, Run, reached};
+use wreckon_sim::{Aftermath, CrashTest, Dice, DiskSettings, Faults, Result, Run, reached};
 
 use crate::support::{
     MARKERS, STAMP_AT, copy_of, fill_pages, first_bytes, overwrite, page_bytes, segment_path,
@@ -42,7 +42,9 @@ fn search_log<T: Clone + std::fmt::Debug + Send + 'static>(
     };
     let check =
         move |after: &Aftermath<T>| after.acked().iter().try_for_each(|it| check(after.fs(), it));
-    let report = CrashTest::new(workload, check).faults(faults).seeds(200).run();
+    // Sectors this small let a write tear inside a header.
+    let disk = DiskSettings::new().sector_size(16).unwrap();
+    let report = CrashTest::new(workload, check).faults(faults).disk(disk).seeds(200).run();
     report.assert();
     assert!(marks.iter().all(|mark| report.reached.contains_key(*mark)), "{:?}", report.reached);
 }
@@ -165,7 +167,7 @@ fn a_cut_is_reported_by_every_recovery_until_the_log_is_written_to() {
         };
         let logs = [reopen()?, reopen()?, reopen()?];
         let cuts = logs.each_ref().map(|log| log.recovery().bytes_cut);
-        assert_eq!(cuts, [cuts[0]; 3]);
+        assert!(cuts == [cuts[0]; 3] && cuts[0] < 1000, "{cuts:?} is not one commit");
         if cuts[0] > 0 {
             reached(if logs[0].stats().patches > 0 { "cut and patched" } else { "cut" });
         }
