@@ -322,19 +322,19 @@ impl<M: Clone + Default + PartialEq + Debug> AllowedStates<M> {
         // An operation that failed or changed nothing has the state of the one before it. Naming
         // it would suggest that it took effect.
         let holds = |entry: &&StateAfterOp<M>| entry.models.contains(found);
-        let older = self.entries.iter().skip_while(|it| !holds(it)).take_while(holds).last();
-        let newest_depth = self.entries.iter().find(holds).map_or(0, |entry| entry.depth);
+        let mut matching = self.entries.iter().skip_while(|it| !holds(it)).take_while(holds);
+        let newest_and_oldest = matching.next().map(|it| (it, matching.last().unwrap_or(it)));
         let revived = self.entries.iter().find(|entry| entry.dropped.contains(found));
         let promised = self.floor(false);
-        let (invariant, message) = match (older, revived) {
-            (Some(older), _) if newest_depth < promised => {
-                let (op, shows) = (self.at(promised).op, state_after(older.op));
+        let (invariant, message) = match (newest_and_oldest, revived) {
+            (Some((newest, oldest)), _) if newest.depth < promised => {
+                let (op, shows) = (self.at(promised).op, state_after(oldest.op));
                 let message =
                     format!("operation {op} was acknowledged, but recovery shows {shows}");
                 (Invariant::Durable, message)
             }
-            (Some(older), _) => {
-                let (showed, shows) = (state_after(self.at(floor).op), state_after(older.op));
+            (Some((_, oldest)), _) => {
+                let (showed, shows) = (state_after(self.at(floor).op), state_after(oldest.op));
                 (Invariant::Stable, format!("one recovery showed {showed}, and the next {shows}"))
             }
             (None, Some(entry)) => {

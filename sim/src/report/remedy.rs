@@ -2,7 +2,7 @@
 
 use super::explanation::{event_name, last_action};
 use super::trace_table::ProcessRecord;
-use crate::disk::calls::trace::{Event, EventKind};
+use crate::disk::calls::trace::Event;
 use crate::disk::faults::kinds::Fault::{
     Drop, Eio, Enospc, Erase, Flip, Fsync, Kill, Lie, Misdirect, Short, Shred, Stale, Tear,
 };
@@ -21,7 +21,7 @@ pub(super) fn remedy(processes: &[ProcessRecord<'_>], faults: Faults) -> Option<
         "Each file must record which versions of the others it belongs with."
     } else if faults.intersects([Flip, Misdirect]) {
         "Damage takes a checksum to find, and must then be reported as an error."
-    } else if acknowledges_after_a_failed_sync(processes) {
+    } else if processes.iter().any(ProcessRecord::acknowledges_after_a_failed_sync) {
         "After a failed sync, stop: refuse all further writes until the store is opened again."
     } else if faults.contains(Fsync) {
         "After a failed sync, recovery can read data that is not on the disk. It must write that \
@@ -39,14 +39,6 @@ pub(super) fn remedy(processes: &[ProcessRecord<'_>], faults: Faults) -> Option<
         return None;
     };
     Some(general.to_owned())
-}
-
-/// Whether a process in which a sync failed went on to acknowledge something.
-pub(crate) fn acknowledges_after_a_failed_sync(processes: &[ProcessRecord<'_>]) -> bool {
-    processes.iter().any(|process| {
-        let mut after = process.events.iter().skip_while(|event| event.fault != Some(Fsync));
-        after.any(|event| event.what == EventKind::Ack)
-    })
 }
 
 fn edit_of(event: &Event) -> Option<(Ino, &FileEdit)> {

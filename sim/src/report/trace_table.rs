@@ -29,6 +29,14 @@ pub(crate) struct ProcessRecord<'a> {
     pub(crate) before: Option<&'a DiskState>,
 }
 
+impl ProcessRecord<'_> {
+    /// Whether a sync failed in it, and it went on to acknowledge something.
+    pub(crate) fn acknowledges_after_a_failed_sync(&self) -> bool {
+        let mut after = self.events.iter().skip_while(|event| event.fault != Some(Fault::Fsync));
+        after.any(|event| event.what == EventKind::Ack)
+    }
+}
+
 /// What the power losses of a history did to the change at `position`.
 pub(super) fn effects<'a>(
     processes: &'a [ProcessRecord<'a>],

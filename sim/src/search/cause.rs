@@ -14,7 +14,6 @@ use crate::disk::crash::outcome::Crash;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::oracle::invariant::{BrokenInvariant, Invariant};
 use crate::report::explanation::last_action;
-use crate::report::remedy::acknowledges_after_a_failed_sync;
 use crate::report::trace_table::ProcessRecord;
 
 /// How much of an error's text tells it from other errors, in characters.
@@ -116,7 +115,8 @@ impl FailureCause {
         let calls = crashed.filter_map(last_action).filter(|event| event.path.is_some());
         let interrupted = calls.map(CallPlace::of).collect();
         let (symptom, in_creation) = (symptom(&failure.broken), in_creation(&processes));
-        let ignores_failed_sync = acknowledges_after_a_failed_sync(&processes);
+        let ignores_failed_sync =
+            processes.iter().any(ProcessRecord::acknowledges_after_a_failed_sync);
         Self { class, faults, interrupted, symptom, in_creation, ignores_failed_sync }
     }
 

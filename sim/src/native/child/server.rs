@@ -22,6 +22,7 @@ use super::memory::{SavedMemory, unmap_files_under};
 use super::task::run_task;
 use crate::native::mailbox::{Mailbox, MailboxPage};
 use crate::native::protocol::{PATH_BUFFER_LEN, Supervision};
+use crate::oracle::panics::guard;
 use crate::oracle::program::{Program, PromiseTimeline};
 use crate::supervisor::lockstep::filter::FORK_FLAGS;
 
@@ -148,8 +149,8 @@ fn start_server(timeline: &PromiseTimeline) -> io::Error {
 extern "C" fn serve(timeline: *mut c_void) -> *mut c_void {
     // SAFETY: see `start_server`.
     let timeline = unsafe { &*timeline.cast::<PromiseTimeline>() };
-    // The arena is made once here, and not in every fork.
-    drop(std::hint::black_box(Box::new(0_u8)));
+    // The arena and the oracle's thread-local variables are made once here, and not in every fork.
+    let _ = guard(|| std::hint::black_box(Box::new(0_u8)));
     loop {
         match fork() {
             0 => break,
