@@ -92,10 +92,7 @@ impl Cursor {
 
     /// Verifies the record at the cursor and moves past it. It must carry `salt`, if one is given.
     #[inline(always)]
-    #[expect(
-        clippy::inline_always,
-        reason = "a header that comes back through memory slows a scan by a third"
-    )]
+    #[expect(clippy::inline_always, reason = "returning a header through memory slows a scan")]
     pub(crate) fn step(&mut self, salt: Option<u32>) -> Result<Result<Header, Flaw>> {
         let (lsn, seed) = (self.lsn, self.source.space.seed);
         let flaw = |damage| Ok(Err(Flaw { lsn, damage }));
@@ -105,10 +102,9 @@ impl Cursor {
         if bytes.len() < HEADER_LEN {
             return ends(bytes.len());
         }
-        let header = Header::decode(bytes, seed, lsn);
-        let Some(header) = header.filter(|header| salt.is_none_or(|salt| salt == header.salt))
-        else {
-            return flaw(Damage::RecordHeader);
+        let header = match Header::decode(bytes, seed, lsn) {
+            Some(header) if salt.is_none_or(|salt| salt == header.salt) => header,
+            _ => return flaw(Damage::RecordHeader),
         };
         if self.link.is_some_and(|link| link != header.link) {
             return flaw(Damage::BrokenChain);
@@ -136,10 +132,7 @@ impl Cursor {
 
     /// [`step`](Self::step), where a record is known to have been written.
     #[inline(always)]
-    #[expect(
-        clippy::inline_always,
-        reason = "a header that comes back through memory slows a scan by a third"
-    )]
+    #[expect(clippy::inline_always, reason = "returning a header through memory slows a scan")]
     pub(crate) fn expect(&mut self) -> Result<Header> {
         match self.step(None)? {
             Ok(header) => Ok(header),

@@ -66,9 +66,11 @@ pub(crate) struct Header {
 
 impl Header {
     /// The header at the start of `bytes`, if it was written at `lsn` of the log with this `seed`.
-    #[inline]
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "as `Cursor::step`")]
     pub(crate) fn decode(bytes: &[u8], seed: u32, lsn: u64) -> Option<Self> {
-        Self::parse(bytes, lsn).filter(|header| header.check == check(bytes, seed, lsn))
+        let header = Self::parse(bytes, lsn)?;
+        (header.check == check(bytes, seed, lsn)).then_some(header)
     }
 
     /// The fields at the start of `bytes`, which nothing has shown to be a header.
