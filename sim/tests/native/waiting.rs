@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use wreckon_sim::{CrashTest, Run, reached};
+
 use crate::support::running;
 
 const MINUTE: Duration = Duration::from_mins(1);
@@ -142,4 +144,19 @@ fn a_signal_reaches_the_thread_that_it_was_sent_to() {
         Ok(())
     });
     test.seeds(3).run().assert();
+}
+
+#[test]
+fn time_passes_after_an_acknowledgement_of_a_process_with_one_thread() {
+    let workload = |run: &Run<()>| {
+        let began = Instant::now();
+        std::fs::write("file", "a")?;
+        assert!(began.elapsed() < Duration::from_millis(1));
+        run.ack(());
+        reached(if began.elapsed() > Duration::from_secs(1) { "later" } else { "at once" });
+        Ok(())
+    };
+    let report = CrashTest::new(workload, |_| Ok(())).native().images(1).seeds(100).run();
+    report.assert();
+    assert_eq!(report.reached.len(), 2);
 }
