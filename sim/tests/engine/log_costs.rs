@@ -97,7 +97,7 @@ impl LogCosts {
         let padding = if syncs && (HEADER..=(next.end - durable) / 16).contains(&rest) {
             reached("padding to a block");
             rest
-        } else if syncs && self.padded && offset % sector != 0 {
+        } else if syncs && self.padded && !offset.is_multiple_of(sector) {
             (offset + HEADER).next_multiple_of(sector) - offset
         } else {
             0

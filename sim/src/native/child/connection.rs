@@ -23,11 +23,11 @@ use crate::supervisor::locks::lock;
 use crate::supervisor::lockstep::filter::UNWATCHED_EXIT;
 use crate::supervisor::lockstep::process::SUPERVISOR_CALL;
 
-/// Requests and replies up to these lengths fit on the stack.
-const SHORT_REQUEST: usize = 512;
-const SHORT_REPLY: usize = 256;
 /// No notice is longer.
-const NOTICE_MAX: usize = 600;
+const NOTICE_MAX: usize = 512;
+/// Requests and replies up to these lengths fit on the stack.
+const SHORT_REQUEST: usize = NOTICE_MAX;
+const SHORT_REPLY: usize = 256;
 
 /// Is held while a notice is posted. No thread is stopped meanwhile.
 static POSTING: Mutex<()> = Mutex::new(());

@@ -12,6 +12,7 @@ use super::pinning::PinnedCore;
 use super::session::Session;
 use crate::disk::model::state::DiskState;
 use crate::native::mailbox::MailboxPage;
+use crate::native::protocol::Supervision;
 use crate::supervisor::image::ImageDir;
 use crate::supervisor::lockstep::identity::ProcessId;
 use crate::supervisor::lockstep::thread::Thread;
@@ -41,6 +42,7 @@ pub(super) struct Job {
     last_finished: Weak<ForkServer>,
     pub(super) image: ImageDir,
     pub(super) mailbox: MailboxPage,
+    pub(super) supervision: Supervision,
     /// All the processes have the same addresses, so they share what is known about their stacks.
     pub(super) stacks: StackReader,
     _core: Option<PinnedCore>,
@@ -57,6 +59,7 @@ impl Job {
         mailbox.share(&job.disk)?;
         Ok(Self {
             mailbox,
+            supervision: job.supervision,
             _core: PinnedCore::with(first_server.thread_id()),
             first_server,
             last_finished: Weak::new(),

@@ -67,7 +67,7 @@ pub(super) fn supervise(
     let mut files = FileCalls::new(&session, job.image.path(), &mut job.stacks, &machine.state)?;
     files.needs_lines = process.verbose || part != TestPart::Check;
     let task = task(process, &mut machine, start, part);
-    let mut connection = Connection::new(process, task, &job.mailbox)?;
+    let mut connection = Connection::new(process, task, &job.mailbox, job.supervision)?;
     drop(machine);
 
     let mut last_words = LastWords::default();

@@ -11,7 +11,7 @@ use super::files::FileCalls;
 use crate::disk::calls::machine::Machine;
 use crate::disk::calls::trace::{CallSite, SourceLine, SourceSite};
 use crate::native::mailbox::Mailbox;
-use crate::native::protocol::{Finished, Note, Notice, Request, Task};
+use crate::native::protocol::{Finished, Note, Notice, Request, Supervision, Task};
 use crate::oracle::process::ProcessRun;
 use crate::oracle::reached::reached;
 use crate::supervisor::locks::lock;
@@ -26,6 +26,7 @@ pub(super) struct Connection<'a> {
     process: &'a ProcessRun,
     task: Task,
     mailbox: &'a Mailbox,
+    supervision: Supervision,
     /// How many bytes of the notices in the mailbox have been taken.
     taken: usize,
     has_passed: bool,
@@ -36,23 +37,27 @@ impl<'a> Connection<'a> {
         process: &'a ProcessRun,
         task: Task,
         mailbox: &'a Mailbox,
+        supervision: Supervision,
     ) -> io::Result<Self> {
         mailbox.notices.clear();
         mailbox.task.clear();
         mailbox.task.add(&postcard::to_stdvec(&task).map_err(io::Error::other)?);
-        Ok(Self { process, task, mailbox, taken: 0, has_passed: false })
+        Ok(Self { process, task, mailbox, supervision, taken: 0, has_passed: false })
     }
 
     /// Tells the process, before it runs, whether its notes and pauses can wait for its next stop.
-    /// They cannot if other threads might run, or stores to a mapping might have to come first.
+    /// They cannot if other threads might run, if it might read the time without a system call, or
+    /// if stores to a mapping might have to come first.
     pub(super) fn prepare_turn(
         &self,
         machine: &Machine,
         lockstep: &Lockstep,
         files: &FileCalls<'_>,
     ) {
-        let can_wait =
-            lockstep.has_one_thread() && !files.has_mapped_files() && machine.exceeded.is_none();
+        let can_wait = lockstep.has_one_thread()
+            && self.supervision == Supervision::Plain
+            && !files.has_mapped_files()
+            && machine.exceeded.is_none();
         self.mailbox.set_trace_len(can_wait.then_some(machine.trace.len()));
     }
 
@@ -130,6 +135,7 @@ impl<'a> Connection<'a> {
                 reply(thread, &())
             }
             Request::Finished(finished) => {
+                // A check is killed here, and needs no reply.
                 if !self.task.checks {
                     reply(thread, &files.has_mapped_files())?;
                 }
