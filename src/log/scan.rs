@@ -253,8 +253,16 @@ impl LockedLog {
         if lsn.0 == end.lsn {
             return Ok(end.link);
         }
-        if !(self.pair.marker.first()..end.lsn).contains(&lsn.0) {
+        let marker = &self.pair.marker;
+        if !(marker.first()..end.lsn).contains(&lsn.0) {
             return Ok(None);
+        }
+        if marker.link.is_some() && lsn.0 >= marker.vouched {
+            // The record that starts there cannot be asked. After a failed sync it may have been
+            // only in the page cache, and have been evicted since the scan.
+            cursor.seek(marker.vouched, marker.link);
+            while cursor.lsn < lsn.0 && cursor.step(None)?.is_ok() {}
+            return Ok(cursor.link.filter(|_| cursor.lsn == lsn.0));
         }
         Ok(cursor.header_at(lsn.0)?.map(|header| header.link))
     }

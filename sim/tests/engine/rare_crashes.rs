@@ -5,7 +5,7 @@ use wreckon::{Log, LogOptions, PageNo, Pager, PagerOptions};
 use wreckon_sim::Fault::{Drop, Enospc, Fsync, Kill, Shred, Stale, Tear};
 use wreckon_sim::{Aftermath, CrashTest, Run};
 
-use crate::support::{fill_pages, page_bytes};
+use crate::support::{fill_pages, overwrite, page_bytes};
 
 /// Shows that a checkpoint's intent must be durable before its pages are written.
 pub(crate) fn checkpoint_beside_a_stale_wal() -> CrashTest {
@@ -185,4 +185,34 @@ fn a_checkpoint_of_nothing_but_abandoned_pages_survives_a_torn_stamp() {
         Ok(())
     };
     CrashTest::new(workload, check).faults([Tear, Shred]).images(24).seeds(60).run().assert();
+}
+
+#[test]
+fn a_database_opens_although_the_commit_after_an_intent_leaves_the_cache_during_recovery() {
+    const OPTIONS: PagerOptions = PagerOptions::new()
+        .page_size(512)
+        .checkpoint_after(32 * 512)
+        .zero_ahead(0)
+        .buffer_size(300);
+    let workload = |run: &Run<()>| {
+        let mut pager = Pager::open(run.fs(), "db", OPTIONS)?;
+        fill_pages(&mut pager, 0..28, 1).map(|()| run.ack(()))?;
+        // This transaction begins with a step, which writes an intent.
+        if fill_pages(&mut pager, 0..2, 2).is_err() {
+            drop(pager);
+            if run.dice(|dice| dice.one_in(2)) {
+                // Without the watermark, the intent points into the tail.
+                overwrite(run.fs(), "db-wal", 6144, &[0; 20]);
+            }
+            let reopened = Pager::open(run.fs(), "db", OPTIONS);
+            assert!(!reopened.is_err_and(|error| error.is_corruption()));
+        }
+        Ok(())
+    };
+    let check = |after: &Aftermath<()>| {
+        let count = Pager::open(after.fs(), "db", OPTIONS)?.page_count();
+        assert!(after.acked().is_empty() || count == 28);
+        Ok(())
+    };
+    CrashTest::new(workload, check).faults([Fsync, Kill]).images(1).seeds(1500).run().assert();
 }
