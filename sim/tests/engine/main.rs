@@ -1,9 +1,12 @@
 //! The engine on the simulated disk. Its tests on real files are in the `wreckon` crate.
 //!
-//! `full_disk`, `refusals` and `scenarios` are scripted histories. The other tests are crash searches.
+//! `damage`, `exact_costs`, `full_disk`, `refusals` and `scenarios` are scripted histories, which pin
+//! exact errors and counts. The other tests are crash searches.
 
 mod audit;
 mod copies;
+mod damage;
+mod exact_costs;
 mod failed_calls;
 mod full_disk;
 mod little_space;

@@ -5,8 +5,6 @@ use wreckon::vfs::OpenOptions;
 use wreckon::{BatchLog, Error, Log, LogOptions, Lsn, PageNo, Pager, PagerOptions, WriteBatch};
 use wreckon_sim::disk::Disk;
 
-use crate::support::{STAMP_AT, fill_pages, overwrite};
-
 const LOG: LogOptions = LogOptions::new().zero_ahead(0);
 const PAGER: PagerOptions = PagerOptions::new().page_size(512).zero_ahead(0);
 
@@ -118,18 +116,4 @@ fn a_record_from_a_history_that_was_cut_does_not_link_to_its_successor() {
     file.write_all_at(&old[12288..], 12288).unwrap();
     let damage = verify(&disk.fs(), "log").unwrap().damage;
     assert_eq!(damage[0].damage, wreckon::Damage::BrokenChain);
-}
-
-#[test]
-fn an_old_main_file_is_refused_although_its_stamp_is_broken() {
-    let disk = Disk::new();
-    let mut pager = Pager::open(&disk.fs(), "db", PAGER).unwrap();
-    fill_pages(&mut pager, 0..2, 1).and_then(|()| pager.checkpoint()).unwrap();
-    let old = disk.fs().read("db").unwrap();
-    fill_pages(&mut pager, 0..2, 2).and_then(|()| pager.checkpoint()).unwrap();
-    fill_pages(&mut pager, 0..1, 3).unwrap();
-    disk.kill();
-    disk.fs().write("db", old).unwrap();
-    overwrite(&disk.fs(), "db", STAMP_AT, &[0xff; 8]);
-    refuses!(disk, Pager::open(&disk.fs(), "db", PAGER), Error::WrongWal { .. });
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use wreckon::vfs::{Fs, OpenOptions};
-use wreckon::{Error, Log, LogOptions, PageNo, Pager, Result};
+use wreckon::{Damage, Error, Log, LogOptions, PageNo, Pager, Result};
 use wreckon_sim::disk::Disk;
 
 /// Where the records of a one-file log start.
@@ -56,6 +56,12 @@ pub(crate) fn number_at(fs: &Fs, path: &str, offset: u64) -> u64 {
     let mut bytes = [0; 8];
     fs.open(path, OpenOptions::read_only()).unwrap().read_up_to(&mut bytes, offset).unwrap();
     u64::from_le_bytes(bytes)
+}
+
+/// Where the damage is that `result` reports, and what it is.
+pub(crate) fn damage_of<T>(result: Result<T>) -> Option<(u64, Damage)> {
+    let Error::Corrupt { offset, damage, .. } = result.err()? else { return None };
+    Some((offset, damage))
 }
 
 /// The path of the segment with this `number`, in the log named `log`.

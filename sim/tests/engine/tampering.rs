@@ -8,17 +8,12 @@ use wreckon_sim::Fault::{Drop, Kill, Tear};
 use wreckon_sim::{Aftermath, CrashTest, Dice, DiskSettings, Faults, Result, Run, reached};
 
 use crate::support::{
-    MARKERS, STAMP_AT, copy_of, fill_pages, first_bytes, overwrite, page_bytes, segment_path,
+    MARKERS, STAMP_AT, copy_of, damage_of, fill_pages, first_bytes, overwrite, page_bytes,
+    segment_path,
 };
 
 const LOG: LogOptions = LogOptions::new().zero_ahead(0).spare(0);
 const SEGMENT_SIZE: u64 = 128;
-
-/// Where the damage is that `result` reports, and what it is.
-fn damage_of<T>(result: wreckon::Result<T>) -> Option<(u64, Damage)> {
-    let Error::Corrupt { offset, damage, .. } = result.err()? else { return None };
-    Some((offset, damage))
-}
 
 /// Searches a log that takes commits and drops prefixes. `check` gets each crash image in which the
 /// log has been made, and what `draw` gave for its seed. It must reach each of the `marks`.
