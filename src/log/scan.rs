@@ -258,8 +258,8 @@ impl LockedLog {
             return Ok(None);
         }
         if marker.link.is_some() && lsn.0 >= marker.vouched {
-            // The record that starts there cannot be asked. After a failed sync it may have been
-            // only in the page cache, and have been evicted since the scan.
+            // The link is taken from the record before. After a failed sync, the one that starts
+            // there may have been only in the page cache, and have been evicted since the scan.
             cursor.seek(marker.vouched, marker.link);
             while cursor.lsn < lsn.0 && cursor.step(None)?.is_ok() {}
             return Ok(cursor.link.filter(|_| cursor.lsn == lsn.0));

@@ -20,7 +20,7 @@ pub(crate) mod html;
 mod junit;
 pub(crate) mod merge;
 pub(crate) mod outcome;
-pub(crate) mod remedy;
+mod remedy;
 pub(crate) mod sectors;
 pub(crate) mod shard;
 pub(crate) mod summary;

@@ -18,7 +18,7 @@ const COPY_LEN_MAX: usize = 256 << 20;
 /// `madvise` knows this since Linux 6.1.
 const MADV_COLLAPSE: i32 = 25;
 
-/// Does so for the test's binary and the C library, as far as the system has huge pages to give.
+/// Moves the code of the test's binary and of the C library, if the system has huge pages to give.
 pub(super) fn move_code() -> io::Result<()> {
     let all = mappings()?;
     for function in [move_code as *const (), libc::malloc as *const ()] {

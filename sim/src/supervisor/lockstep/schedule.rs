@@ -110,8 +110,8 @@ impl Lockstep {
         }
     }
 
-    /// Makes up for a pause that the only thread has run past. It has made no call since, so it
-    /// cannot tell.
+    /// Takes a pause that the only thread asked for without stopping. The thread has made no system
+    /// call since, so it cannot tell that the pause comes late.
     pub(crate) fn pause_alone(&mut self, machine: &mut Machine) -> Result<(), Halt> {
         let (state, keeps_turn) = (self.threads[0].state, self.scheduler.keeps_turn);
         self.threads[0].state = ThreadState::Ready;
