@@ -44,6 +44,7 @@ const RULES: &[Rule] = &[
     Rule { text: "directories list sorted names, and refuse what Linux does", test: directories },
     Rule { text: "locks belong to handles", test: locks },
     Rule { text: "random bytes differ", test: random },
+    Rule { text: "an open directory, if there is one, outlasts its name", test: open_directories },
 ];
 
 /// Tries each rule in a new directory under `dir`, which must be empty, and gives those that are
@@ -210,11 +211,11 @@ fn directories(dir: &RuleDir<'_>) -> Result {
     expect_eq("the listing", &fs.list(dir.at("d"))?, &["a", "b", "c"].map(Into::into).to_vec())?;
     expect_eq("being a directory", &fs.metadata(dir.at("d"))?.is_dir(), &true)?;
     expect_error("creating it again", fs.create_dir(dir.at("d")), ErrorKind::AlreadyExists)?;
-    expect_error(
-        "removing it while it has files",
-        fs.remove_dir(dir.at("d")),
-        ErrorKind::DirectoryNotEmpty,
-    )?;
+    match fs.remove_dir(dir.at("d")) {
+        // POSIX allows this error as well.
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+        result => expect_error("removing it with files", result, ErrorKind::DirectoryNotEmpty)?,
+    }
     expect_error("listing a file", fs.list(dir.at("d/a")), ErrorKind::NotADirectory)?;
     expect_error("syncing a missing directory", fs.sync_dir(dir.at("e")), ErrorKind::NotFound)?;
     fs.list(dir.at("d"))?.iter().try_for_each(|name| fs.remove_file(dir.at("d").join(name)))?;
@@ -231,6 +232,21 @@ fn locks(dir: &RuleDir<'_>) -> Result {
     expect_error("excluding a sharer", second.try_lock(), ErrorKind::WouldBlock)?;
     drop(first);
     Ok(second.try_lock()?)
+}
+
+fn open_directories(dir: &RuleDir<'_>) -> Result {
+    let fs = dir.fs;
+    fs.create_dir(dir.at("d")).and(fs.create_dir(dir.at("outer")))?;
+    let Some(held) = fs.open_dir(dir.at("d"))? else { return Ok(()) };
+    expect_error("opening a missing directory", held.open_dir("e"), ErrorKind::NotFound)?;
+    fs.rename(dir.at("d"), dir.at("outer/moved")).and(fs.create_dir(dir.at("d")))?;
+    held.write("f", b"kept").and(held.sync_dir("."))?;
+    dir.expect_contents("outer/moved/f", b"kept")?;
+    expect_eq("the directory that took its name", &fs.list(dir.at("d"))?, &Vec::new())?;
+    expect_eq("its new parent", &held.list("..")?, &vec!["moved".into()])?;
+    expect_error("opening a file as a directory", held.open_dir("f"), ErrorKind::NotADirectory)?;
+    held.remove_file("f").and(fs.remove_dir(dir.at("outer/moved")))?;
+    expect_error("creating in it after its removal", held.create("f"), ErrorKind::NotFound)
 }
 
 fn random(dir: &RuleDir<'_>) -> Result {

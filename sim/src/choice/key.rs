@@ -112,6 +112,8 @@ decision_kinds! {
     /// Whether an operation's error is held against a store that then shows that it had not
     /// stopped. Every search says yes. A replay file that does not was saved for a later failure.
     JudgeRefusal "judge-refusal" Workload false,
+    /// Whether a process's file system has `open_dir`. It is asked only if the process calls that.
+    OpenDir "open-dir" Workload false,
 
     /// Whether a sync fails.
     Fsync "fsync" Call true,

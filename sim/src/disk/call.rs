@@ -51,6 +51,8 @@ pub enum Call {
     SetTimes,
     /// A traced program's `sync_file_range`, which makes nothing durable.
     SyncFileRange,
+    /// `open_dir`.
+    OpenDir,
 }
 
 impl Call {
@@ -79,6 +81,7 @@ impl Call {
             Self::Chown => "chown",
             Self::SetTimes => "set_times",
             Self::SyncFileRange => "sync_file_range",
+            Self::OpenDir => "open_dir",
         }
     }
 }

@@ -89,6 +89,8 @@ pub(crate) struct Machine {
     pub(crate) written: u64,
     /// The size of the disk in pages, if it has one.
     pub(crate) capacity: Option<u64>,
+    /// Whether the process has `open_dir`, once that is decided.
+    pub(crate) has_open_dir: Option<bool>,
     handles_opened: u64,
     /// How often the current step has asked for random bytes.
     random_calls: u64,
@@ -113,6 +115,7 @@ impl Machine {
             process: 0,
             written: 0,
             capacity: None,
+            has_open_dir: None,
             handles_opened: 0,
             random_calls: 0,
             draws: 0,

@@ -8,14 +8,17 @@ use wreckon::vfs::{Metadata, OpenOptions};
 
 use super::machine::{Fd, Machine};
 use super::trace::{CallSite, Event, EventDetail, EventKind};
+use crate::choice::key::{DecisionKind, Position};
 use crate::disk::call::Call;
 use crate::disk::errno::Errno;
-use crate::disk::model::lookup::{ResolvedPath, without_nul};
+use crate::disk::model::lookup::{PathAt, ResolvedPath, without_nul};
 use crate::disk::model::names::{DirEntry, Ino, NameChange};
 use crate::disk::model::state::{DiskChange, NodeContent, NodeKind};
 
 /// What a directory change or a change of length is charged against the write limit.
 pub(crate) const METADATA_BYTES: u64 = 512;
+/// In a search, one process in so many has no `open_dir`.
+const NO_OPEN_DIR_ONE_IN: u64 = 3;
 
 impl Machine {
     /// Describes a change that takes the entry `from` away from `ino`, and gives it the entry `to`.
@@ -76,13 +79,14 @@ impl Machine {
         self.try_change(event, true, DiskChange::Create(kind, Some(Arc::new(name))))
     }
 
-    pub(crate) fn open(
+    pub(crate) fn open<'a>(
         &mut self,
         site: CallSite,
-        path: &Path,
+        path: impl Into<PathAt<'a>>,
         options: OpenOptions,
     ) -> Result<Fd, Errno> {
-        let shown: Arc<Path> = path.into();
+        let path = path.into();
+        let shown = self.state.shown(path);
         let (ino, existed) = (self.state.next_ino, &mut None);
         self.call(site, Call::Open, shown.clone(), |machine, event| {
             if !options.writes() && (options.creates() || options.truncates()) {
@@ -111,8 +115,38 @@ impl Machine {
         Ok(existed.unwrap_or_else(|| self.add_handle(ino, shown, options)))
     }
 
-    pub(crate) fn create_dir(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
-        self.call(site, Call::CreateDir, path.into(), |machine, event| {
+    /// Finds a directory for later paths to start in. `None` if this process cannot do that.
+    pub(crate) fn open_dir(
+        &mut self,
+        site: CallSite,
+        path: PathAt<'_>,
+    ) -> Result<Option<Ino>, Errno> {
+        if !self.has_open_dir() {
+            return Ok(None);
+        }
+        self.call(site, Call::OpenDir, self.state.shown(path), |machine, event| {
+            let ino = machine.state.find(path)?;
+            machine.state.entries(ino).ok_or(Errno::NotDir)?;
+            machine.may_fail(event, false).map(|()| Some(ino))
+        })
+    }
+
+    /// Decides, once for each process, whether it has `open_dir`, as on Linux, or goes by paths, as
+    /// elsewhere. The answer takes no entropy, so a fuzzer's saved inputs keep their other decisions.
+    fn has_open_dir(&mut self) -> bool {
+        let (seed, round) = (self.choices.seed().0, self.position.round);
+        let key = Position::at(round, 0).key(DecisionKind::OpenDir);
+        let sampled = !seed.wrapping_add(round.into()).is_multiple_of(NO_OPEN_DIR_ONE_IN);
+        *self.has_open_dir.get_or_insert_with(|| self.choices.flag(key, |_| sampled))
+    }
+
+    pub(crate) fn create_dir<'a>(
+        &mut self,
+        site: CallSite,
+        path: impl Into<PathAt<'a>>,
+    ) -> Result<(), Errno> {
+        let path = path.into();
+        self.call(site, Call::CreateDir, self.state.shown(path), |machine, event| {
             let resolved = machine.state.resolve(path)?;
             machine.create(event, &resolved, NodeKind::Dir)
         })
@@ -131,15 +165,16 @@ impl Machine {
         })
     }
 
-    pub(crate) fn hard_link(
+    pub(crate) fn hard_link<'a>(
         &mut self,
         site: CallSite,
-        from: &Path,
-        to: &Path,
+        from: impl Into<PathAt<'a>>,
+        to: impl Into<PathAt<'a>>,
     ) -> Result<(), Errno> {
-        self.call(site, Call::Link, from.into(), |machine, event| {
-            event.detail = EventDetail::To(to.into());
-            without_nul(to)?;
+        let (from, to) = (from.into(), to.into());
+        self.call(site, Call::Link, self.state.shown(from), |machine, event| {
+            event.detail = EventDetail::To(machine.state.shown(to));
+            without_nul(to.path)?;
             let ino = machine.state.find(from)?;
             let entry = Self::free_entry(&machine.state.resolve(to)?, false)?;
             if machine.state.node(ino).is_dir() {
@@ -150,8 +185,13 @@ impl Machine {
         })
     }
 
-    pub(crate) fn remove_file(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
-        self.call(site, Call::Unlink, path.into(), |machine, event| {
+    pub(crate) fn remove_file<'a>(
+        &mut self,
+        site: CallSite,
+        path: impl Into<PathAt<'a>>,
+    ) -> Result<(), Errno> {
+        let path = path.into();
+        self.call(site, Call::Unlink, self.state.shown(path), |machine, event| {
             let resolved = machine.state.resolve(path)?;
             let ino = machine.state.existing(&resolved)?;
             if machine.state.node(ino).is_dir() {
@@ -162,11 +202,20 @@ impl Machine {
         })
     }
 
-    pub(crate) fn remove_dir(&mut self, site: CallSite, path: &Path) -> Result<(), Errno> {
-        self.call(site, Call::RemoveDir, path.into(), |machine, event| {
+    pub(crate) fn remove_dir<'a>(
+        &mut self,
+        site: CallSite,
+        path: impl Into<PathAt<'a>>,
+    ) -> Result<(), Errno> {
+        let path = path.into();
+        self.call(site, Call::RemoveDir, self.state.shown(path), |machine, event| {
             let resolved = machine.state.resolve(path)?;
             let Some(entry) = resolved.entry() else {
-                return Err(if path.ends_with("..") { Errno::NotEmpty } else { Errno::Invalid });
+                return Err(if path.path.ends_with("..") {
+                    Errno::NotEmpty
+                } else {
+                    Errno::Invalid
+                });
             };
             let ino = machine.state.existing(&resolved)?;
             if !machine.state.entries(ino).ok_or(Errno::NotDir)?.is_empty() {
@@ -177,11 +226,17 @@ impl Machine {
         })
     }
 
-    pub(crate) fn rename(&mut self, site: CallSite, from: &Path, to: &Path) -> Result<(), Errno> {
-        self.call(site, Call::Rename, from.into(), |machine, event| {
-            let shown: Arc<Path> = to.into();
+    pub(crate) fn rename<'a>(
+        &mut self,
+        site: CallSite,
+        from: impl Into<PathAt<'a>>,
+        to: impl Into<PathAt<'a>>,
+    ) -> Result<(), Errno> {
+        let (from, to) = (from.into(), to.into());
+        self.call(site, Call::Rename, self.state.shown(from), |machine, event| {
+            let shown = machine.state.shown(to);
             event.detail = EventDetail::To(shown.clone());
-            without_nul(to)?;
+            without_nul(to.path)?;
             let state = &machine.state;
             let (source, target) = (state.resolve(from)?, state.resolve(to)?);
             let (old_entry, new_entry) = source.entry().zip(target.entry()).ok_or(Errno::Busy)?;
@@ -212,16 +267,26 @@ impl Machine {
         })
     }
 
-    pub(crate) fn list(&mut self, site: CallSite, path: &Path) -> Result<Vec<OsString>, Errno> {
-        self.call(site, Call::List, path.into(), |machine, event| {
+    pub(crate) fn list<'a>(
+        &mut self,
+        site: CallSite,
+        path: impl Into<PathAt<'a>>,
+    ) -> Result<Vec<OsString>, Errno> {
+        let path = path.into();
+        self.call(site, Call::List, self.state.shown(path), |machine, event| {
             let entries = machine.state.entries(machine.state.find(path)?).ok_or(Errno::NotDir)?;
             let names = entries.keys().map(|name| name.to_os_string()).collect();
             machine.may_fail(event, false).map(|()| names)
         })
     }
 
-    pub(crate) fn metadata(&mut self, site: CallSite, path: &Path) -> Result<Metadata, Errno> {
-        self.call(site, Call::Stat, path.into(), |machine, event| {
+    pub(crate) fn metadata<'a>(
+        &mut self,
+        site: CallSite,
+        path: impl Into<PathAt<'a>>,
+    ) -> Result<Metadata, Errno> {
+        let path = path.into();
+        self.call(site, Call::Stat, self.state.shown(path), |machine, event| {
             machine.may_fail(event, false)?;
             match &machine.state.node(machine.state.find(path)?).content {
                 NodeContent::File(file) => Ok(Metadata::file(file.len())),

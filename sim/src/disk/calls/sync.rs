@@ -3,8 +3,6 @@
 //! A sync has a start and an end, between which other threads may run. It covers only what was
 //! changed before its start.
 
-use std::path::Path;
-
 use super::machine::{Fd, Machine, SyncOverride};
 use super::trace::{CallSite, Event};
 use crate::choice::entropy::Odds;
@@ -14,6 +12,7 @@ use crate::disk::errno::Errno;
 use crate::disk::faults::call_fault::CallFault;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::geometry::overlap;
+use crate::disk::model::lookup::PathAt;
 use crate::disk::model::names::Ino;
 use crate::disk::model::state::DiskChange;
 use crate::disk::settings::FailedSync;
@@ -81,13 +80,14 @@ impl Machine {
     }
 
     /// Ends a sync of a directory. If it fails, the names stay pending and a retry covers them.
-    pub(crate) fn sync_dir(
+    pub(crate) fn sync_dir<'a>(
         &mut self,
         site: CallSite,
-        path: &Path,
+        path: impl Into<PathAt<'a>>,
         began: Position,
     ) -> Result<(), Errno> {
-        self.call(site, Call::SyncDir, path.into(), |machine, event| {
+        let path = path.into();
+        self.call(site, Call::SyncDir, self.state.shown(path), |machine, event| {
             let ino = machine.state.find(path)?;
             machine.state.entries(ino).ok_or(Errno::NotDir)?;
             if machine.skips(event) {

@@ -13,6 +13,8 @@ use super::machine::{Fd, LockMode, Machine};
 use super::trace::CallSite;
 use crate::choice::key::Position;
 use crate::disk::errno::Errno;
+use crate::disk::model::lookup::PathAt;
+use crate::disk::model::names::Ino;
 
 /// A machine that handles and the harness share.
 #[derive(Clone)]
@@ -56,7 +58,8 @@ impl SharedMachine {
     /// The file system of the process that is running now.
     pub(crate) fn fs(&self, hooks: RunHooks) -> Fs {
         let process = self.lock().process;
-        Fs::new(SimulatedVfs { machine: self.clone(), process, hooks, dead_calls: Arc::default() })
+        let (machine, dead_calls) = (self.clone(), Arc::default());
+        Fs::new(SimulatedVfs { machine, process, dir: Ino::ROOT, hooks, dead_calls })
     }
 }
 
@@ -66,13 +69,19 @@ struct SimulatedVfs {
     machine: SharedMachine,
     /// The value that [`Machine::process`] has while this process runs.
     process: u32,
+    /// Where its relative paths start.
+    dir: Ino,
     hooks: RunHooks,
     /// Counts the calls made after the process ended, since a `Drop` might retry one for ever.
     dead_calls: Arc<AtomicU32>,
 }
 
 impl SimulatedVfs {
-    /// Makes one call, unless the process has ended. It unwinds if the process seems to hang.
+    fn at<'a>(&self, path: &'a Path) -> PathAt<'a> {
+        PathAt { dir: self.dir, path }
+    }
+
+    /// Lets another simulated thread run, and then makes one call.
     #[track_caller]
     fn call<T>(
         &self,
@@ -81,6 +90,15 @@ impl SimulatedVfs {
         if let Some(switch) = self.hooks.switch {
             switch();
         }
+        self.call_at_once(body)
+    }
+
+    /// Makes one call, unless the process has ended. It unwinds if the process seems to hang.
+    #[track_caller]
+    fn call_at_once<T>(
+        &self,
+        body: impl FnOnce(&mut Machine, CallSite) -> Result<T, Errno>,
+    ) -> io::Result<T> {
         let mut machine = self.machine.lock();
         let limit = machine.state.settings.call_limit;
         let (result, hung) = if machine.process == self.process {
@@ -116,45 +134,51 @@ impl SimulatedVfs {
 
 impl Vfs for SimulatedVfs {
     fn open(&self, path: &Path, options: OpenOptions) -> io::Result<Box<dyn File>> {
-        let fd = self.call(|machine, site| machine.open(site, path, options))?;
+        let fd = self.call(|machine, site| machine.open(site, self.at(path), options))?;
         Ok(Box::new(OpenFile { vfs: self.clone(), fd, opened: Location::caller() }))
     }
 
     fn remove_file(&self, path: &Path) -> io::Result<()> {
-        self.call(|machine, site| machine.remove_file(site, path))
+        self.call(|machine, site| machine.remove_file(site, self.at(path)))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.call(|machine, site| machine.rename(site, from, to))
+        self.call(|machine, site| machine.rename(site, self.at(from), self.at(to)))
     }
 
     fn hard_link(&self, original: &Path, link: &Path) -> io::Result<()> {
-        self.call(|machine, site| machine.hard_link(site, original, link))
+        self.call(|machine, site| machine.hard_link(site, self.at(original), self.at(link)))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
-        self.call(|machine, site| machine.create_dir(site, path))
+        self.call(|machine, site| machine.create_dir(site, self.at(path)))
     }
 
     fn remove_dir(&self, path: &Path) -> io::Result<()> {
-        self.call(|machine, site| machine.remove_dir(site, path))
+        self.call(|machine, site| machine.remove_dir(site, self.at(path)))
     }
 
     fn list(&self, path: &Path) -> io::Result<Vec<OsString>> {
-        self.call(|machine, site| machine.list(site, path))
+        self.call(|machine, site| machine.list(site, self.at(path)))
     }
 
     fn metadata(&self, path: &Path) -> io::Result<Metadata> {
-        self.call(|machine, site| machine.metadata(site, path))
+        self.call(|machine, site| machine.metadata(site, self.at(path)))
     }
 
     fn sync_dir(&self, path: &Path) -> io::Result<()> {
-        self.sync(|machine, site, began| machine.sync_dir(site, path, began))
+        self.sync(|machine, site, began| machine.sync_dir(site, self.at(path), began))
     }
 
     fn random(&self, buf: &mut [u8]) -> io::Result<()> {
         self.machine.lock().random(buf);
         Ok(())
+    }
+
+    fn open_dir(&self, path: &Path) -> io::Result<Option<Arc<dyn Vfs>>> {
+        // No other thread runs first, since a process without `open_dir` makes no call here.
+        let dir = self.call_at_once(|machine, site| machine.open_dir(site, self.at(path)))?;
+        Ok(dir.map(|dir| Arc::new(Self { dir, ..self.clone() }) as _))
     }
 }
 

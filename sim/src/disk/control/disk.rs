@@ -75,11 +75,9 @@ impl Disk {
     /// A disk that starts as `image`. What is unsynced there still is.
     #[must_use]
     pub fn boot(image: &Image) -> Self {
-        Self(SharedMachine::new(Machine::new(
-            image.state.clone(),
-            Choices::default(),
-            image.round + 1,
-        )))
+        let mut machine = Machine::new(image.state.clone(), Choices::default(), image.round + 1);
+        machine.has_open_dir = Some(true);
+        Self(SharedMachine::new(machine))
     }
 
     /// The file system of the current process. After a crash, it and its files fail every call:

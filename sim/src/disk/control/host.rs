@@ -62,7 +62,7 @@ impl DirLoader {
         if let Some(id) = platform::shared_identity(&metadata) {
             let first = self.linked.entry(id).or_insert_with(|| path.to_owned());
             if first != path {
-                machine.hard_link(CallSite::None, first, path)?;
+                machine.hard_link(CallSite::None, &*first, path)?;
                 return Ok(false);
             }
         }

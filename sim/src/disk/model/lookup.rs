@@ -1,12 +1,13 @@
 //! Path resolution, with the errors that Linux gives.
 //!
-//! The disk's root is also the current directory, so `/db`, `./db` and `db` are one file.
-//! Symbolic links are stored but not followed.
+//! The disk's root is also the current directory, so `/db`, `./db` and `db` are one file. A
+//! [`PathAt`] may start in another directory. Symbolic links are stored but not followed.
 
 use std::ffi::OsStr;
-use std::path::{Component, Path};
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::names::{DirEntry, Ino};
 use super::state::{DiskState, NodeContent};
@@ -18,6 +19,25 @@ const PATH_MAX: usize = 4096;
 /// The bytes of `path`. A path that contains a nul is refused, as it cannot be passed to a kernel.
 pub(crate) fn without_nul(path: &Path) -> Result<&[u8], Errno> {
     Some(path.as_os_str().as_encoded_bytes()).filter(|it| !it.contains(&0)).ok_or(Errno::Invalid)
+}
+
+/// A path, and the directory in which it starts if it is relative, as `openat` takes them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PathAt<'a> {
+    pub(crate) dir: Ino,
+    pub(crate) path: &'a Path,
+}
+
+impl<'a, P: AsRef<Path> + ?Sized> From<&'a P> for PathAt<'a> {
+    fn from(path: &'a P) -> Self {
+        Self { dir: Ino::ROOT, path: path.as_ref() }
+    }
+}
+
+impl PathAt<'_> {
+    fn start(self) -> Ino {
+        if self.path.has_root() { Ino::ROOT } else { self.dir }
+    }
 }
 
 /// A path whose directories have been looked up. Its last component may or may not exist.
@@ -62,8 +82,34 @@ impl ResolvedPath<'_> {
 }
 
 impl DiskState {
-    /// Resolves all of `path` but its last component, which may be missing.
-    pub(crate) fn resolve<'a>(&self, path: &'a Path) -> Result<ResolvedPath<'a>, Errno> {
+    /// The entries that lead up from `dir` to the root. A removed directory keeps its last one.
+    fn entries_above(&self, dir: Ino) -> impl Iterator<Item = &DirEntry> {
+        let entry_of = |dir| self.node(dir).entry.live.as_deref();
+        let first = if dir == Ino::ROOT { None } else { entry_of(dir) };
+        std::iter::successors(first, move |entry| entry_of(entry.dir))
+    }
+
+    /// The path to show for `at`: one that starts at the root.
+    pub(crate) fn shown(&self, at: PathAt<'_>) -> Arc<Path> {
+        if at.start() == Ino::ROOT {
+            return at.path.into();
+        }
+        let above: SmallVec<[_; 4]> = self.entries_above(at.dir).collect();
+        let mut shown: PathBuf = above.iter().rev().map(|entry| &*entry.name).collect();
+        for component in at.path.components() {
+            match component {
+                Component::Normal(name) => shown.push(name),
+                Component::ParentDir => _ = shown.pop(),
+                _ => {}
+            }
+        }
+        if shown.as_os_str().is_empty() { Path::new(".").into() } else { shown.into() }
+    }
+
+    /// Resolves all of a path but its last component, which may be missing.
+    pub(crate) fn resolve<'a>(&self, at: impl Into<PathAt<'a>>) -> Result<ResolvedPath<'a>, Errno> {
+        let at = at.into();
+        let (start, path) = (at.start(), at.path);
         let bytes = without_nul(path)?;
         match bytes.len() {
             0 => return Err(Errno::NotFound),
@@ -71,12 +117,17 @@ impl DiskState {
             _ => {}
         }
         let wants_dir = bytes.ends_with(b"/");
-        let root = Ino::ROOT;
-        let mut resolved =
-            ResolvedPath { dirs: smallvec![root], name: None, ino: Some(root), wants_dir };
+        let mut dirs: SmallVec<_> = self.entries_above(start).map(|entry| entry.dir).collect();
+        dirs.reverse();
+        dirs.push(start);
+        let mut resolved = ResolvedPath { dirs, name: None, ino: Some(start), wants_dir };
         for component in path.components() {
             resolved.enter(self)?;
             match component {
+                // No name can be found in a removed directory, or made there.
+                Component::Normal(_) if self.is_removed(resolved.dir()) => {
+                    return Err(Errno::NotFound);
+                }
                 Component::Normal(name) => {
                     resolved.name = Some(name);
                     resolved.ino =
@@ -96,14 +147,18 @@ impl DiskState {
         Ok(resolved)
     }
 
+    fn is_removed(&self, dir: Ino) -> bool {
+        dir != Ino::ROOT && self.node(dir).links.live == 0
+    }
+
     /// What `resolved` names, which must exist.
     pub(crate) fn existing(&self, resolved: &ResolvedPath<'_>) -> Result<Ino, Errno> {
         let ino = resolved.look_up()?.ok_or(Errno::NotFound)?;
         if resolved.wants_dir && !self.node(ino).is_dir() { Err(Errno::NotDir) } else { Ok(ino) }
     }
 
-    pub(crate) fn find(&self, path: &Path) -> Result<Ino, Errno> {
-        self.existing(&self.resolve(path)?)
+    pub(crate) fn find<'a>(&self, at: impl Into<PathAt<'a>>) -> Result<Ino, Errno> {
+        self.existing(&self.resolve(at)?)
     }
 
     /// The regular file at `path`.

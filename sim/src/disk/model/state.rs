@@ -76,6 +76,8 @@ pub(crate) struct Node {
     pub(crate) attributes: Attributes,
     /// How many directory entries name it.
     pub(crate) links: LiveAndDurable<u32>,
+    /// For a directory other than the root, the entry that names it or last did.
+    pub(super) entry: LiveAndDurable<Option<Arc<DirEntry>>>,
     /// A hash of its content, once that has been asked for.
     pub(super) digest: OnceLock<u128>,
 }
@@ -92,7 +94,8 @@ impl Node {
             NodeKind::Special(kind) => (NodeContent::Special(*kind), 0o644),
         };
         let attributes = Attributes::with_mode(mode);
-        Self { content, attributes, links: LiveAndDurable::default(), digest: OnceLock::new() }
+        let (links, entry) = Default::default();
+        Self { content, attributes, links, entry, digest: OnceLock::new() }
     }
 
     pub(crate) fn is_dir(&self) -> bool {
@@ -355,6 +358,7 @@ impl DiskState {
             for ino in dirs.chain([change.ino]).chain(change.replaced) {
                 let node = self.node_mut(ino);
                 node.links.live = node.links.durable;
+                node.entry.live.clone_from(&node.entry.durable);
                 if let NodeContent::Dir(entries) = &mut node.content {
                     entries.live = entries.durable.clone();
                 }
@@ -379,7 +383,9 @@ impl DiskState {
         let old = entries.get(&entry.name).copied();
         if let Some(ino) = ino {
             entries.insert_mut(entry.name.clone(), ino);
-            *self.node_mut(ino).links.of(view) += 1;
+            let node = self.node_mut(ino);
+            *node.links.of(view) += 1;
+            *node.entry.of(view) = node.is_dir().then(|| Arc::new(entry.clone()));
         } else {
             entries.remove_mut(&entry.name);
         }
