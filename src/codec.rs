@@ -1,6 +1,6 @@
 //! Little-endian fields, and small blocks that end in their checksum.
 
-use crate::checksum::crc32c;
+use crc32c::crc32c_append;
 
 /// Headers stand this far apart, so that no sector or cache page holds two of them.
 pub(crate) const BLOCK: u64 = 4096;
@@ -15,7 +15,7 @@ impl<'a> Fields<'a> {
     /// The fields of a block made by [`seal`], if its checksum holds.
     pub(crate) fn unseal(seed: u32, block: &'a [u8]) -> Option<Self> {
         let (body, crc) = block.split_last_chunk()?;
-        (crc32c(seed, body) == u32::from_le_bytes(*crc)).then_some(Self(body))
+        (crc32c_append(seed, body) == u32::from_le_bytes(*crc)).then_some(Self(body))
     }
 
     #[inline]
@@ -40,7 +40,7 @@ pub(crate) fn seal(seed: u32, fields: &[&[u8]]) -> Vec<u8> {
     for field in fields {
         block.extend_from_slice(field);
     }
-    block.extend(crc32c(seed, &block).to_le_bytes());
+    block.extend(crc32c_append(seed, &block).to_le_bytes());
     block
 }
 
@@ -97,7 +97,7 @@ mod tests {
     fn a_checksum_gives_back_its_seed_or_the_number_that_it_covered() {
         assert_eq!(seed_of(&seal(0xDEAD_BEEF, &[b"some", b" fields"])), Some(0xDEAD_BEEF));
         let number = 0x0000_0007_1234_5678_u64;
-        let after = crc32c(99, &number.to_le_bytes());
+        let after = crc32c_append(99, &number.to_le_bytes());
         assert_eq!(number_between(99, after, 7), number);
     }
 

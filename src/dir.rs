@@ -13,8 +13,10 @@ use crate::error::{Error, Result};
 use crate::handle::{BadBlocks, Handle};
 use crate::vfs::{Fs, Metadata, OpenOptions};
 
-/// Added to the name of a file that is not complete yet, or that will never be needed again.
-pub(crate) const TEMPORARY: &str = ".wreckon-tmp";
+/// Added to the name of a file that is not complete yet.
+const TEMPORARY: &str = ".wreckon-tmp";
+/// The longest name that common file systems take, in bytes.
+const NAME_MAX: usize = 255;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Dir {
@@ -120,6 +122,14 @@ impl Entry {
         entry
     }
 
+    /// The entry under which this one is built.
+    pub(crate) fn temporary(&self) -> Self {
+        if self.name.len() + TEMPORARY.len() <= NAME_MAX {
+            return self.with_suffix(TEMPORARY);
+        }
+        self.dir.entry(format!("{:08x}{TEMPORARY}", crc32c::crc32c(self.name.as_encoded_bytes())))
+    }
+
     /// The directory that this entry names.
     pub(crate) fn open_dir(&self) -> Result<Dir> {
         let path = self.path();
@@ -210,7 +220,7 @@ impl Entry {
         syncs: bool,
         fill: impl FnOnce(&Handle) -> Result<()>,
     ) -> Result<Handle> {
-        let temporary = self.with_suffix(TEMPORARY);
+        let temporary = self.temporary();
         let mut file = temporary.open_or_create()?;
         // Whoever holds this lock is the only creator, so the rename below replaces nothing.
         file.lock(false)?;

@@ -187,6 +187,10 @@ pub enum Error {
         /// The log.
         path: PathBuf,
     },
+    /// A callback of a [`LoggedState`](crate::batch::LoggedState) called back into it.
+    #[error("a callback cannot use the `LoggedState` that called it")]
+    #[non_exhaustive]
+    Reentered,
 }
 
 /// What is wrong with damaged data.
@@ -246,6 +250,10 @@ impl Error {
         let Self::Io { action, source, .. } = self else { return false };
         !action.starts_with("sync")
             && matches!(source.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+    }
+
+    pub(crate) fn is_permission_denied(&self) -> bool {
+        matches!(self, Self::Io { source, .. } if source.kind() == io::ErrorKind::PermissionDenied)
     }
 
     pub(crate) fn corrupt(path: &Path, offset: u64, damage: Damage) -> Self {

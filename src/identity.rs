@@ -5,7 +5,8 @@
 //! | magic  | version | kind  | id  | unit  | crc   |
 //! ```
 
-use crate::checksum::crc32c;
+use crc32c::crc32c;
+
 use crate::codec::{Fields, number_between, seal};
 use crate::error::{Damage, Error, Result};
 use crate::format::{FORMAT_VERSION, Kind, SEGMENT_SIZES, is_page_size};
@@ -103,7 +104,7 @@ fn kind_of(code: u32) -> Option<Kind> {
 }
 
 pub(crate) fn seed_for(id: u64) -> u32 {
-    crc32c(0, &id.to_le_bytes())
+    crc32c(&id.to_le_bytes())
 }
 
 /// The fields of a header that fails its checksum. Any of them may be wrong.

@@ -14,7 +14,6 @@ pub mod log;
 pub mod pager;
 pub mod vfs;
 
-mod checksum;
 mod codec;
 mod dir;
 mod error;

@@ -9,7 +9,7 @@ use super::write_batch::WriteBatch;
 use crate::error::{Error, Result};
 use crate::format::Lsn;
 use crate::log::{LogOptions, LogStats, Recovery};
-use crate::sync::{Mutex, MutexGuard};
+use crate::sync::{Mutex, MutexGuard, thread};
 use crate::vfs::Fs;
 
 /// Something in memory that batches change.
@@ -26,6 +26,11 @@ pub trait ApplyBatch {
 /// not yet applied, and a crash then loses that batch. This type makes that impossible, because it
 /// owns both halves. It applies batches in the order of the log, and a checkpoint lets go of exactly
 /// those that the saved state holds. Commits that overlap still share one sync.
+///
+/// The state is behind one lock, so it need not be `Sync`, and callbacks run one at a time: those of
+/// [`read`](Self::read) too. A callback that calls `commit`, `read` or `checkpoint` gets
+/// [`Error::Reentered`], and must not wait for another thread that calls them. One that panics stops
+/// the store, and every later call gives [`Error::Poisoned`].
 ///
 /// ```
 /// use wreckon::batch::{ApplyBatch, LoggedState};
@@ -59,6 +64,8 @@ pub struct LoggedState<S> {
     /// Batches that have been appended and not yet applied, in the order of the log.
     unapplied: Mutex<VecDeque<(Lsn, WriteBatch)>>,
     applied: Mutex<Applied<S>>,
+    /// The thread that has `applied`.
+    holder: Mutex<Option<thread::ThreadId>>,
 }
 
 #[derive(Debug)]
@@ -81,42 +88,45 @@ impl<S: ApplyBatch> LoggedState<S> {
             applied.apply(lsn, batch);
             Ok::<_, Error>(())
         })?;
-        Ok(Self { log, unapplied: Mutex::default(), applied: Mutex::new(applied) })
+        let applied = Mutex::new(applied);
+        Ok(Self { log, unapplied: Mutex::default(), applied, holder: Mutex::default() })
     }
 
     /// Logs `batch`, and applies it after every batch before it.
     ///
     /// # Errors
     ///
-    /// As [`BatchLog::commit`], or [`Error::Poisoned`] if a thread panicked while it had the state.
+    /// As [`BatchLog::commit`].
     pub fn commit(&self, batch: &WriteBatch) -> Result<Lsn> {
+        self.refuse_reentry()?;
         let copy = batch.clone();
-        let mut unapplied = self.unapplied();
+        let mut unapplied = lock(&self.unapplied);
         let lsn = self.log.log.append(batch.encode())?;
         unapplied.push_back((lsn, copy));
         drop(unapplied);
         self.log.log.commit()?;
 
         // The batches before ours are committed too, whether or not their threads have run since.
-        let mut applied = self.applied()?;
-        let mut unapplied = self.unapplied();
-        let count = unapplied.partition_point(|(other, _)| *other <= lsn);
-        let due: Vec<_> = unapplied.drain(..count).collect();
-        drop(unapplied);
-        for (lsn, batch) in due {
-            applied.apply(lsn, &batch);
-        }
-        Ok(lsn)
+        self.with_state(|applied| {
+            let mut unapplied = lock(&self.unapplied);
+            let count = unapplied.partition_point(|(other, _)| *other <= lsn);
+            let due: Vec<_> = unapplied.drain(..count).collect();
+            drop(unapplied);
+            for (lsn, batch) in due {
+                applied.apply(lsn, &batch);
+            }
+            lsn
+        })
     }
 
-    /// Passes the state to `look`. No batch is applied meanwhile.
+    /// Passes the state to `look`. Other threads' commits and reads wait meanwhile.
     ///
     /// # Errors
     ///
     /// [`Error::Poisoned`].
     pub fn read<T>(&self, look: impl FnOnce(&S) -> T) -> Result<T> {
         self.log.log.check()?;
-        Ok(look(&self.applied()?.state))
+        self.with_state(|applied| look(&applied.state))
     }
 
     /// Passes the state to `save`, which must store it durably, and then lets the log go of the
@@ -129,12 +139,11 @@ impl<S: ApplyBatch> LoggedState<S> {
         &self,
         save: impl FnOnce(&mut S) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut applied = self.applied()?;
-        // The saved state must not get ahead of the log, or replay would undo part of what it holds.
-        self.log.sync()?;
-        save(&mut applied.state)?;
-        let last = applied.last;
-        drop(applied);
+        let last = self.with_state(|applied| {
+            // The saved state must not get ahead of the log, or replay would undo part of it.
+            self.log.sync()?;
+            save(&mut applied.state).map(|()| applied.last)
+        })??;
         Ok(last.map_or(Ok(()), |lsn| self.log.checkpoint(lsn))?)
     }
 
@@ -159,15 +168,26 @@ impl<S: ApplyBatch> LoggedState<S> {
         self.log.stats()
     }
 
-    fn unapplied(&self) -> MutexGuard<'_, VecDeque<(Lsn, WriteBatch)>> {
-        self.unapplied.lock().unwrap_or_else(PoisonError::into_inner)
+    fn refuse_reentry(&self) -> Result<()> {
+        let is_holder = *lock(&self.holder) == Some(thread::current().id());
+        if is_holder { self.log.log.check().and(Err(Error::Reentered)) } else { Ok(()) }
     }
 
-    fn applied(&self) -> Result<MutexGuard<'_, Applied<S>>> {
+    fn with_state<T>(&self, work: impl FnOnce(&mut Applied<S>) -> T) -> Result<T> {
+        self.refuse_reentry()?;
         // The state may hold half a batch, and must be neither shown nor saved.
         let cause = "a thread panicked while it had the state";
-        self.applied.lock().map_err(|_| Error::Poisoned { cause: cause.into() })
+        let mut applied =
+            self.applied.lock().map_err(|_| Error::Poisoned { cause: cause.into() })?;
+        *lock(&self.holder) = Some(thread::current().id());
+        let result = self.log.log.stop_if_it_panics(|| work(&mut applied));
+        *lock(&self.holder) = None;
+        Ok(result)
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl<S: ApplyBatch> Applied<S> {

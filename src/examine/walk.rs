@@ -37,7 +37,7 @@ pub(super) fn examine_records(
         None
     };
     let (mut batch, mut broken) = (WriteBatch::new(), false);
-    let surveyed = examined.survey(|item| {
+    let tail = examined.survey(|item| {
         let error = match item {
             Item::Damaged(error) => error,
             Item::DamagedMarker(error) => return outcome.source.note(error),
@@ -56,7 +56,7 @@ pub(super) fn examine_records(
         broken = true;
         outcome.source.note(error)
     })?;
-    outcome.source.log = Some(LogSummary::new(log, surveyed.recovery));
+    outcome.source.log = Some(LogSummary::new(log, log.report(&tail)));
     copy.map_or(Ok(()), |(copy, _)| copy.close())
 }
 

@@ -3,15 +3,18 @@
 //! A record's checksum covers its LSN and the log's id, so the copy keeps both, and takes each
 //! record byte for byte once it has been verified. It is built under a temporary name and renamed.
 
+use std::collections::BTreeSet;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::Log;
 use super::cursor::Cursor;
+use super::files::Files;
 use super::marker::{COPIES, Marker};
-use super::space::{HEAD_NAME, RECORDS_AT, Source, segment_name, segment_number};
+use super::options::LogOptions;
+use super::space::{HEAD_NAME, RECORDS_AT, Source, Space, segment_number};
 use super::writer::Goal;
-use crate::codec::at_most;
-use crate::dir::{Dir, Entry, TEMPORARY};
+use crate::dir::{Dir, Entry};
 use crate::error::Result;
 use crate::format::Lsn;
 use crate::handle::Handle;
@@ -42,7 +45,7 @@ impl Log {
         let source = Source::new(&self.space, &marker);
         let cursor = Cursor::new(source, marker.first(), end, &self.options);
         let cursor = cursor.for_a_scan().leading_to(&marker);
-        let mut copy = Backup { cursor, marker, buffer_size: self.options.buffer_size };
+        let mut copy = Backup { cursor, marker };
         match self.segment_size() {
             Some(size) => copy.create_segments(&out, size)?,
             None => copy.create_file(&out)?,
@@ -58,7 +61,6 @@ struct Backup {
     cursor: Cursor,
     /// The marker of the original.
     marker: Marker,
-    buffer_size: usize,
 }
 
 impl Backup {
@@ -72,14 +74,14 @@ impl Backup {
     }
 
     fn create_segments(&mut self, out: &Entry, size: u64) -> Result<()> {
-        let temporary = out.with_suffix(TEMPORARY);
+        let temporary = out.temporary();
         temporary.create_dir()?;
         let dir = temporary.open_dir()?;
         let head = dir.entry(HEAD_NAME).open_or_create()?;
         // Whoever holds this lock is the only one to build a copy under this name.
         head.lock(false)?;
-        let built =
-            out.expect_vacant("back up into it").and_then(|()| self.fill(&dir, &head, size));
+        let space = Arc::new(Space::new(dir.clone(), head, self.cursor.source.space.identity));
+        let built = out.expect_vacant("back up into it").and_then(|()| self.fill(&space, size));
         if built.is_err() && !out.exists().unwrap_or(true) {
             // What was written may be large, and the error may well be a full disk.
             let _ = remove_segments(&dir)
@@ -90,47 +92,26 @@ impl Backup {
         temporary.rename(out)
     }
 
-    fn fill(&mut self, dir: &Dir, head: &Handle, size: u64) -> Result<()> {
+    fn fill(&mut self, space: &Arc<Space>, size: u64) -> Result<()> {
         // A copy that was interrupted may have left some.
-        remove_segments(dir)?;
-        head.set_len(0)?;
-        let (mut current, end) = (None::<Handle>, self.cursor.limit);
-        self.copy_records(|mut bytes, mut lsn| {
-            while !bytes.is_empty() {
-                let (piece, rest) = bytes.split_at(at_most(size - lsn % size, bytes.len()));
-                let file = match current.take() {
-                    Some(file) => file,
-                    None => dir.entry(segment_name(lsn / size)).open_or_create()?,
-                };
-                file.write(piece, lsn % size)?;
-                (bytes, lsn) = (rest, lsn + piece.len() as u64);
-                if lsn % size == 0 || lsn == end {
-                    // Without this, a power cut could keep the copy's name and lose its records.
-                    file.sync_data()?;
-                } else {
-                    current = Some(file);
-                }
-            }
-            Ok(())
-        })?;
-        self.write_headers(head, 0)?;
-        // Without these, a power cut could keep the copy's name and lose its head or its files.
-        head.sync_data()?;
-        dir.sync()
+        remove_segments(&space.dir)?;
+        space.head.set_len(0)?;
+        let mut files = Files::new(Arc::clone(space), LogOptions::new(), BTreeSet::new());
+        if self.cursor.is_at_limit() && !self.cursor.lsn.is_multiple_of(size) {
+            // With `pad_to`, the first release reads the last sector even of a log that is empty.
+            files.write(&[0], self.cursor.lsn - 1, 0)?;
+        }
+        self.copy_records(|bytes, lsn| files.write(bytes, lsn, 0))?;
+        self.write_headers(&space.head, 0)?;
+        // Without these, a power cut could keep the copy's name and lose what is in it.
+        files.sync_current()?;
+        space.head.sync_data()?;
+        space.dir.sync()
     }
 
-    /// Verifies each record, and passes `write` runs of them with the LSN of each run.
-    fn copy_records(&mut self, mut write: impl FnMut(&[u8], u64) -> Result<()>) -> Result<()> {
-        let (cursor, mut run) = (&mut self.cursor, Vec::new());
-        while cursor.lsn < cursor.limit {
-            let header = cursor.expect()?;
-            run.extend_from_slice(cursor.raw(header));
-            if run.len() >= self.buffer_size || cursor.lsn >= cursor.limit {
-                write(&run, cursor.lsn - run.len() as u64)?;
-                run.clear();
-            }
-        }
-        Ok(())
+    fn copy_records(&mut self, write: impl FnMut(&[u8], u64) -> Result<()>) -> Result<()> {
+        let copied = self.cursor.copy_records(self.cursor.limit, None, write)?;
+        copied.map_err(|flaw| self.cursor.corrupt(flaw))
     }
 
     /// Writes the file header, and the markers of a closed log that ends where the cursor is.

@@ -1,12 +1,12 @@
 //! Walks records through a buffer, verifying each. Recovery and every reader share this.
 
+use crc32c::crc32c;
 use memchr::memmem;
 
 use super::marker::{Marker, is_later_salt};
 use super::options::LogOptions;
 use super::record::{FILLER_SPAN_MAX, HEADER_LEN, Header, Record};
 use super::space::Source;
-use crate::checksum::crc32c;
 use crate::codec::{Fields, at_most};
 use crate::error::{Damage, Error, Result};
 use crate::format::Lsn;
@@ -22,8 +22,6 @@ pub(crate) enum Salt {
     Exactly(u32),
     /// Those written under this salt or a later one.
     Since(u32),
-    /// Those written under a later salt than this.
-    After(u32),
 }
 
 /// Why there is no record at the cursor. Whether that matters is for the caller to say.
@@ -72,6 +70,11 @@ impl Cursor {
 
     pub(crate) fn seek(&mut self, lsn: u64, link: Option<u32>) {
         (self.lsn, self.link) = (lsn, link);
+    }
+
+    #[inline]
+    pub(crate) fn is_at_limit(&self) -> bool {
+        self.lsn >= self.limit
     }
 
     /// Also checks that the records lead up to the one that `marker` vouches for. After a lazy open,
@@ -123,7 +126,7 @@ impl Cursor {
         let Some(payload) = bytes.get(HEADER_LEN..HEADER_LEN + header.len()) else {
             return ends(bytes.len());
         };
-        if crc32c(0, payload) != header.payload_crc {
+        if crc32c(payload) != header.payload_crc {
             return flaw(Damage::RecordPayload);
         }
         self.seek(header.end(), Some(header.check));
@@ -144,16 +147,31 @@ impl Cursor {
         self.source.corrupt(flaw.lsn, flaw.damage)
     }
 
-    /// The header and payload of the record just stepped over.
-    #[inline]
-    pub(crate) fn raw(&self, header: Header) -> &[u8] {
-        &self.buffered(header.lsn)[..HEADER_LEN + header.len()]
+    /// Steps up to `end`, and passes `write` runs of the very bytes that it verified, with their LSN.
+    pub(crate) fn copy_records(
+        &mut self,
+        end: u64,
+        salt: Option<u32>,
+        mut write: impl FnMut(&[u8], u64) -> Result<()>,
+    ) -> Result<Result<(), Flaw>> {
+        let mut run = Vec::new();
+        while self.lsn < end {
+            match self.step(salt)? {
+                Ok(it) => run.extend_from_slice(&self.buffered(it.lsn)[..HEADER_LEN + it.len()]),
+                Err(flaw) => return Ok(Err(flaw)),
+            }
+            if run.len() >= self.buffer_size || self.lsn >= end {
+                write(&run, self.lsn - run.len() as u64)?;
+                run.clear();
+            }
+        }
+        Ok(Ok(()))
     }
 
     /// The payload of the record just stepped over.
     #[inline]
     pub(crate) fn payload(&self, header: Header) -> &[u8] {
-        &self.raw(header)[HEADER_LEN..]
+        &self.buffered(header.lsn)[HEADER_LEN..][..header.len()]
     }
 
     /// The record just stepped over.
@@ -174,6 +192,39 @@ impl Cursor {
     pub(crate) fn header_at(&mut self, lsn: u64) -> Result<Option<Header>> {
         let seed = self.source.space.seed;
         Ok(Header::decode(self.bytes(lsn, HEADER_LEN)?, seed, lsn))
+    }
+
+    /// The last valid header that starts before `lsn`, and at most `reach` bytes before it.
+    pub(crate) fn header_before(&mut self, mut lsn: u64, reach: u64) -> Result<Option<Header>> {
+        let (seed, floor) =
+            (self.source.space.seed, self.source.first.max(lsn.saturating_sub(reach)));
+        while lsn > floor {
+            let len = at_most(lsn - floor, self.read_size);
+            lsn -= len as u64;
+            let bytes = self.bytes(lsn, len + HEADER_LEN - 1)?;
+            let decode = |at: usize| Header::decode(bytes.get(at..)?, seed, lsn + at as u64);
+            if let Some(header) = (0..len).rev().find_map(decode) {
+                return Ok(Some(header));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Where the fillers just before the cursor begin. With none there, that is the cursor.
+    pub(crate) fn before_fillers(&mut self) -> Result<u64> {
+        let mut lsn = self.lsn;
+        loop {
+            let mut before = self.header_before(lsn, FILLER_SPAN_MAX)?;
+            if before.is_none_or(|header| header.end() != lsn) {
+                // The record is long, or this one read of its header went wrong.
+                self.forget();
+                before = self.header_before(lsn, FILLER_SPAN_MAX)?;
+            }
+            match before.filter(|header| header.is_filler() && header.end() == lsn) {
+                Some(filler) => lsn = filler.lsn,
+                None => return Ok(lsn),
+            }
+        }
     }
 
     /// Whether the bytes at the cursor start with `salt`, give or take a flipped bit.
@@ -202,13 +253,10 @@ impl Cursor {
                     })
                     .find_map(decode)
                 }
-                Salt::Since(oldest) => {
-                    starts_of(bytes, |salt| salt == oldest || is_later_salt(salt, oldest))
-                        .find_map(decode)
-                }
-                Salt::After(earlier) => {
-                    starts_of(bytes, |salt| is_later_salt(salt, earlier)).find_map(decode)
-                }
+                Salt::Since(oldest) => (0..)
+                    .zip(bytes.array_windows().map(|salt| u32::from_le_bytes(*salt)))
+                    .filter(|&(_, salt)| salt == oldest || is_later_salt(salt, oldest))
+                    .find_map(|(at, _)| decode(at)),
             };
             match found {
                 Some(header) => return Ok(Ok(header)),
@@ -258,10 +306,4 @@ impl Cursor {
         }
         Ok(())
     }
-}
-
-/// The offsets at which `bytes` hold a salt that is `wanted`.
-fn starts_of(bytes: &[u8], wanted: impl Fn(u32) -> bool) -> impl Iterator<Item = usize> {
-    let salts = bytes.array_windows().map(|salt| u32::from_le_bytes(*salt));
-    salts.enumerate().filter(move |&(_, salt)| salt != 0 && wanted(salt)).map(|(at, _)| at)
 }

@@ -28,38 +28,25 @@ pub(crate) struct Files {
     pub(crate) options: LogOptions,
     pub(crate) stats: LogStats,
     segments: BTreeSet<u64>,
+    /// The segments from this one on hold nothing that is needed.
+    first_spare: u64,
     current: Option<Current>,
     names_dirty: bool,
 }
 
 impl Files {
     pub(crate) fn new(space: Arc<Space>, options: LogOptions, segments: BTreeSet<u64>) -> Self {
-        // A name that we can see may have been left unsynced by an opener that was killed.
-        let names_dirty = true;
-        Self { space, options, stats: LogStats::default(), segments, current: None, names_dirty }
+        let (stats, first_spare) = (LogStats::default(), u64::MAX);
+        Self { space, options, stats, segments, first_spare, current: None, names_dirty: false }
     }
 
-    pub(crate) fn write(&mut self, bytes: &[u8], lsn: u64, base: u64) -> Result<()> {
-        self.write_pieces(bytes, lsn, base, false)
-    }
-
-    /// Writes at an `lsn` after which the files hold nothing that is needed. If the disk is full, it
-    /// removes the spare segments to make room.
-    pub(crate) fn write_at_end(&mut self, bytes: &[u8], lsn: u64, base: u64) -> Result<()> {
-        self.write_pieces(bytes, lsn, base, true)
-    }
-
-    fn write_pieces(
-        &mut self,
-        mut bytes: &[u8],
-        mut lsn: u64,
-        base: u64,
-        at_end: bool,
-    ) -> Result<()> {
+    /// Writes `bytes` at `lsn`. If the disk is full, it removes the spare segments to make room.
+    pub(crate) fn write(&mut self, mut bytes: &[u8], mut lsn: u64, base: u64) -> Result<()> {
         let syncs = self.options.syncs();
         while !bytes.is_empty() {
             let Place { segment, offset, room } = self.space.place(lsn, base);
             let (piece, rest) = bytes.split_at(at_most(room, bytes.len()));
+            self.first_spare = self.first_spare.max(segment + 1);
             let written = self.select(segment).and_then(|current| {
                 current.write(piece, offset)?;
                 if syncs {
@@ -68,8 +55,7 @@ impl Files {
                 Ok(())
             });
             match written {
-                Err(error)
-                    if at_end && error.is_out_of_space() && self.remove_after(segment)? => {}
+                Err(error) if error.is_out_of_space() && self.remove_spares()? => {}
                 Err(error) => return Err(error),
                 Ok(()) => {
                     self.stats.bytes_written += piece.len() as u64;
@@ -80,9 +66,14 @@ impl Files {
         Ok(())
     }
 
-    /// Removes the segments after `last`, and says whether there were any.
-    fn remove_after(&mut self, last: u64) -> Result<bool> {
-        let spares: Vec<u64> = self.segments.range(last + 1..).copied().collect();
+    /// Notes that the files hold nothing that is needed past `lsn`.
+    pub(crate) fn spare_after(&mut self, lsn: u64, base: u64) {
+        self.first_spare = self.space.place(lsn, base).segment + 1;
+    }
+
+    /// Removes the spare segments, and says whether there were any.
+    fn remove_spares(&mut self) -> Result<bool> {
+        let spares: Vec<u64> = self.segments.range(self.first_spare..).copied().collect();
         if spares.is_empty() {
             return Ok(false);
         }
@@ -156,6 +147,9 @@ impl Files {
             let current = self.select(0)?;
             return if current.len > len { current.cut_to(len) } else { Ok(()) };
         };
+        self.spare_after(end, base);
+        // An open file would keep its space after it is removed.
+        self.space.open_segments().clear();
         let kept = start / size..(end / size + 1).saturating_add(spare / size);
         let unwanted = self.segments.range(..kept.start).chain(self.segments.range(kept.end..));
         let unwanted: Vec<u64> = unwanted.copied().collect();
@@ -183,7 +177,6 @@ impl Files {
                 }
             }
         }
-        self.space.forget_open_segments();
         Ok(())
     }
 
@@ -191,7 +184,8 @@ impl Files {
     pub(crate) fn cut_at(&mut self, lsn: u64, base: u64) -> Result<()> {
         let Place { segment, offset, .. } = self.space.place(lsn, base);
         self.current.take_if(|current| current.segment > segment);
-        self.remove_after(segment)?;
+        self.spare_after(lsn, base);
+        self.remove_spares()?;
         if self.space.segment_size().is_some() && !self.segments.contains(&segment) {
             return Ok(());
         }
@@ -228,7 +222,7 @@ impl Files {
     }
 
     #[track_caller]
-    fn sync_current(&mut self) -> Result<()> {
+    pub(crate) fn sync_current(&mut self) -> Result<()> {
         let Some(current) = self.current.as_mut().filter(|file| file.dirty) else { return Ok(()) };
         match self.options.sync {
             SyncLevel::Off => return Ok(()),

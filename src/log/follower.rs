@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Log;
-use super::marker::is_later_salt;
+use super::marker::{Marker, is_later_salt};
 use super::position::Position;
-use super::queue::Queue;
 use super::record::Record;
 use super::state::State;
 use super::writer::Goal;
@@ -42,7 +41,6 @@ use crate::format::Lsn;
 /// [`SyncLevel::Off`]: super::SyncLevel::Off
 #[derive(Debug)]
 pub struct Follower {
-    queue: Arc<Queue>,
     position: Position,
     /// What a record must have reached before it is shown.
     goal: Goal,
@@ -56,10 +54,11 @@ impl Log {
     /// As [`read_from`](Self::read_from).
     pub fn follow(&self, lsn: Lsn) -> Result<Follower> {
         let (mut position, _) = self.seek(lsn)?;
+        position.given_up_to = position.cursor.before_fillers()?;
         // What is not durable yet must be read again once it is.
         position.cursor.forget();
         let goal = if self.options.syncs() { Goal::Durable } else { Goal::Written };
-        Ok(Follower { queue: Arc::clone(&self.queue), position, goal })
+        Ok(Follower { position, goal })
     }
 }
 
@@ -70,7 +69,8 @@ impl Follower {
     ///
     /// - [`Error::OutOfRange`] if a truncation has dropped the next record.
     /// - [`Error::SuffixCut`] if one has cut off a record that was already given out.
-    /// - [`Error::Closed`] if the log is closed or dropped, once its last record has been given out.
+    /// - [`Error::Closed`] if the log is closed or dropped, once its last record has been given out
+    ///   or a later opener has cut the rest.
     /// - [`Error::Poisoned`] if the log has stopped.
     /// - [`Error::Corrupt`] or [`Error::Io`] if the record cannot be read.
     ///
@@ -78,20 +78,19 @@ impl Follower {
     pub fn next_record(&mut self, timeout: Duration) -> Result<Option<Record<'_>>> {
         let header = loop {
             let Some(salt) = self.wait_for_more(timeout)? else { return Ok(None) };
-            let before = (self.position.cursor.lsn, self.position.given_up_to);
-            let result = self.position.next_record(&self.queue);
+            let next = self.position.next_record();
             // Once the log is closed, another opener may have changed its files.
-            let changed = match &result {
-                Ok(header) => header.is_some_and(|header| is_later_salt(header.salt, salt)),
-                Err(error) => error.is_corruption(),
-            };
-            if changed && self.queue.lock().closed {
-                self.position.cursor.seek(before.0, None);
-                self.position.given_up_to = before.1;
-                return Err(self.closed());
-            }
-            if let Some(header) = result? {
-                break header;
+            let is_closed = || self.position.queue.lock().closed;
+            match next {
+                Ok(Some(header)) if is_later_salt(header.salt, salt) && is_closed() => {
+                    self.position.cursor.seek(self.position.cursor.limit, None);
+                }
+                Ok(Some(header)) => break header,
+                Ok(None) => {}
+                Err(error) if error.is_corruption() && is_closed() => {
+                    return self.check_later_openers(salt).and(Err(error));
+                }
+                Err(error) => return Err(error),
             }
         };
         Ok(Some(self.position.cursor.record(header)))
@@ -104,9 +103,10 @@ impl Follower {
             let changed = state.reached(goal) > lsn || state.cuts.count() != cuts;
             state.failure.is_some() || state.closed || (changed && !state.end_is_moving)
         };
-        let mut state = self.queue.lock();
+        let queue = Arc::clone(&self.position.queue);
+        let mut state = queue.lock();
         if !timeout.is_zero() && !has_news(&state) {
-            state = self.queue.wait_until(state, timeout, has_news);
+            state = queue.wait_until(state, timeout, has_news);
         }
         state.check()?;
         if !has_news(&state) {
@@ -114,10 +114,29 @@ impl Follower {
         }
         self.position.catch_up(&state)?;
         self.position.cursor.limit = state.reached(goal);
-        if state.closed && self.position.cursor.lsn >= self.position.cursor.limit {
+        if state.closed && self.position.cursor.lsn >= state.reached(goal).min(state.data_end) {
             return Err(self.closed());
         }
         Ok(Some(state.marker.salt))
+    }
+
+    /// Fails if the next record is gone because the log, which had this `salt` when it was closed,
+    /// has been opened again and truncated.
+    fn check_later_openers(&mut self, salt: u32) -> Result<()> {
+        let cursor = &mut self.position.cursor;
+        let (space, lsn) = (&cursor.source.space, cursor.lsn);
+        let marker = Marker::read(&space.head, space.seed)?.marker;
+        if lsn < marker.first() {
+            let (start, end) = (Lsn(marker.start), Lsn(marker.vouched));
+            return Err(Error::OutOfRange { path: space.path.clone(), lsn: Lsn(lsn), start, end });
+        }
+        cursor.forget();
+        let is_cut = marker.salt != salt
+            && (lsn >= marker.vouched
+                || cursor
+                    .header_before(lsn + 1, u64::MAX)?
+                    .is_some_and(|it| is_later_salt(it.salt, salt)));
+        if is_cut { Err(self.closed()) } else { Ok(()) }
     }
 
     fn closed(&self) -> Error {

@@ -37,10 +37,14 @@ const SALT_STEP: u32 = 0x9E37_79B9;
 /// Multiplying by this undoes multiplying by [`SALT_STEP`].
 const SALT_STEP_INVERSE: u32 = 0x144C_BC89;
 
+/// How many times a log changes its salt on the way from `earlier` to `later`.
+pub(crate) fn salt_steps(later: u32, earlier: u32) -> u32 {
+    later.wrapping_sub(earlier).wrapping_mul(SALT_STEP_INVERSE)
+}
+
 /// Whether a log gets to the salt `later` some time after `earlier`.
 pub(crate) fn is_later_salt(later: u32, earlier: u32) -> bool {
-    let steps = later.wrapping_sub(earlier).wrapping_mul(SALT_STEP_INVERSE);
-    (1..1 << 28).contains(&steps)
+    (1..1 << 28).contains(&salt_steps(later, earlier))
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -95,11 +99,11 @@ impl Marker {
     /// A marker for a log that is durable up to `end`, where the last record has `link`. Under it,
     /// nothing already on the disk past `end` is a record.
     pub(crate) fn resalted(self, end: u64, link: u32) -> Self {
-        let salt = match self.salt.wrapping_add(SALT_STEP) {
-            0 => SALT_STEP,
-            salt => salt,
-        };
-        Self { salt, patch: None, closed: false, ..self.advanced(end, link) }
+        Self { salt: self.next_salt(), patch: None, closed: false, ..self.advanced(end, link) }
+    }
+
+    pub(crate) fn next_salt(&self) -> u32 {
+        Some(self.salt.wrapping_add(SALT_STEP)).filter(|salt| *salt != 0).unwrap_or(SALT_STEP)
     }
 
     /// This marker, once more records under the same salt are durable up to `end`.
@@ -188,7 +192,7 @@ impl Marker {
     }
 }
 
-fn read_copies(file: &Handle) -> Result<[[u8; LEN_WITH_LINKS]; 2]> {
+pub(crate) fn read_copies(file: &Handle) -> Result<[[u8; LEN_WITH_LINKS]; 2]> {
     let mut copies = [[0; LEN_WITH_LINKS]; 2];
     for (block, offset) in copies.iter_mut().zip(COPIES) {
         file.read(block, offset)?;

@@ -146,7 +146,7 @@ impl Log {
             drafts.extend_from_slice(&record::draft(&[data]));
             drafts.extend_from_slice(data);
         }
-        let start = self.queue.push_drafts(&drafts, records.len())?;
+        let start = self.queue.push(&drafts, &[], records.len())?.1;
         Ok(offsets.into_iter().map(|offset| Lsn(start + offset)).collect())
     }
 
@@ -157,7 +157,7 @@ impl Log {
     /// Those of either.
     pub fn append_and_commit(&self, data: &[u8]) -> Result<Lsn> {
         self.admit(data.len())?;
-        let (state, lsn) = self.queue.push(&[data])?;
+        let (state, lsn) = self.queue.push(&record::draft(&[data]), &[data], 1)?;
         self.commit_locked(state)?;
         Ok(Lsn(lsn))
     }
@@ -207,7 +207,7 @@ impl Log {
         Lsn(self.queue.lock().marker.start)
     }
 
-    /// Where the next record goes. A sync may move this on, past padding that readers skip.
+    /// Where the next record goes. With [padding](LogOptions::pad_to), a sync may move this on.
     #[must_use]
     pub fn end(&self) -> Lsn {
         Lsn(self.queue.lock().end)
@@ -241,7 +241,7 @@ impl Log {
     #[inline]
     pub(crate) fn append_parts(&self, parts: &[&[u8]]) -> Result<Lsn> {
         self.admit(parts.iter().map(|part| part.len()).sum())?;
-        Ok(Lsn(self.queue.push(parts)?.1))
+        Ok(Lsn(self.queue.push(&record::draft(parts), parts, 1)?.1))
     }
 
     /// Where the written records end, and the link there, which stands for all of their history.
@@ -282,6 +282,11 @@ impl Log {
     /// Stops the log, because a write or sync that depends on it has failed.
     pub(crate) fn poison(&self, cause: &Error) {
         self.queue.poison(cause);
+    }
+
+    /// Runs `work`, and stops the log if that panics.
+    pub(crate) fn stop_if_it_panics<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.queue.stop_if_it_panics(work)
     }
 
     fn reach(&self, goal: Goal) -> Result<()> {

@@ -125,7 +125,8 @@ impl LogOptions {
         self
     }
 
-    /// How much freed space is kept for reuse after a truncation: 32 MiB by default.
+    /// How much freed space is kept for reuse after a truncation: 32 MiB by default. Opening and
+    /// closing give it back.
     pub const fn spare(mut self, bytes: u64) -> Self {
         self.spare = bytes;
         self

@@ -10,16 +10,12 @@
 //! 3. Overwrite the original sectors from the copy, and sync them.
 //! 4. Publish a head marker without the patch.
 
-use super::files::Files;
 use super::marker::{Marker, Patch};
 use super::record::{self, HEADER_SPAN};
 use super::space::Source;
 use super::writer::Writer;
 use crate::codec::at_most;
 use crate::error::Result;
-
-/// One of the ways in which [`Files`] writes bytes at an LSN.
-type Write = fn(&mut Files, &[u8], u64, u64) -> Result<()>;
 
 impl Writer {
     /// How far `lsn` is past the start of its sector. Always 0 without padding.
@@ -28,9 +24,14 @@ impl Writer {
     }
 
     /// Where a filler at `lsn` would end.
-    pub(crate) fn filler_end(&self, lsn: u64) -> u64 {
+    fn filler_end(&self, lsn: u64) -> u64 {
         let (base, sector) = (self.marker.base, self.files.options.padding().unwrap_or(1));
         base + (lsn + HEADER_SPAN - base).next_multiple_of(sector)
+    }
+
+    /// The span of the filler to put at `end` before a sync, if one is needed.
+    pub(crate) fn filler_before_sync(&self, end: u64) -> Option<u64> {
+        (end > self.progress.durable && self.overhang(end) != 0).then(|| self.filler_end(end) - end)
     }
 
     /// Whether the next record would go into a sector that holds durable ones.
@@ -51,35 +52,16 @@ impl Writer {
         Ok(end + self.files.allocated_after(end, self.marker.base)? >= copy_end)
     }
 
-    /// Pads the log, which is vouched for to its end, to the edge of a sector.
+    /// Pads the log, which is vouched for to its end, to the edge of a sector. That takes space, so
+    /// it waits for the first append after a recovery or a cut.
     pub(crate) fn align(&mut self) -> Result<()> {
         if !self.is_misaligned() {
             return Ok(());
         }
-        let patch = self.copy_last_sector()?;
-        self.commit_patch(patch, self.marker.cut)
-    }
-
-    /// [`align`](Self::align), unless the disk is full. The next append then tries again.
-    pub(crate) fn align_if_room(&mut self) -> Result<()> {
-        if !self.is_misaligned() {
-            return Ok(());
-        }
-        let link = self.chain.link;
-        match self.copy_last_sector() {
-            Ok(patch) => self.commit_patch(patch, self.marker.cut),
-            Err(error) if error.is_out_of_space() => {
-                self.chain.link = link;
-                Ok(())
-            }
-            Err(error) => Err(error),
-        }
-    }
-
-    fn copy_last_sector(&mut self) -> Result<Patch> {
         let end = self.progress.written;
         let patch = self.begin_patch(end, end)?;
-        self.pad_patch(patch, end)
+        let patch = self.pad_patch(patch, end)?;
+        self.commit_patch(patch, self.marker.cut)
     }
 
     /// Starts a copy, somewhere past `free`, of the log from the sector that holds `lsn`. The copy
@@ -89,9 +71,9 @@ impl Writer {
         // Bytes before the first record were dropped. Their loss is no damage, so they are not read.
         let dropped = self.marker.first().saturating_sub(patch.at);
         let zeros = vec![0; at_most(dropped, usize::MAX)];
-        self.files.write_at_end(&zeros, patch.copy, self.marker.base)?;
-        let (from, to) = (patch.at + dropped, patch.copy + dropped);
-        self.copy(from, to, lsn - from, Files::write_at_end)?;
+        self.files.write(&zeros, patch.copy, self.marker.base)?;
+        let from = patch.at + dropped;
+        self.copy(from, patch.copy + dropped, lsn - from)?;
         Ok(patch)
     }
 
@@ -102,7 +84,7 @@ impl Writer {
             record::push_filler(&mut filler, self.filler_end(end) - end);
             self.chain.finish(&mut filler, end, patch.at);
         }
-        self.files.write_at_end(&filler, patch.copy + (end - patch.at), self.marker.base)?;
+        self.files.write(&filler, patch.copy + (end - patch.at), self.marker.base)?;
         Ok(Patch { to: end + filler.len() as u64, ..patch })
     }
 
@@ -117,7 +99,7 @@ impl Writer {
 
     /// Moves the copy that a durable marker points at into its place.
     pub(crate) fn apply_patch(&mut self, patch: Patch) -> Result<()> {
-        self.copy(patch.copy, patch.at, patch.to - patch.at, Files::write)?;
+        self.copy(patch.copy, patch.at, patch.to - patch.at)?;
         // Without this, a power cut could leave the original torn and the copy disowned.
         self.files.sync()?;
         // Without this, a power cut could bring back a marker whose copy has been overwritten.
@@ -126,14 +108,14 @@ impl Writer {
         Ok(())
     }
 
-    fn copy(&mut self, from: u64, to: u64, len: u64, write: Write) -> Result<()> {
+    fn copy(&mut self, from: u64, to: u64, len: u64) -> Result<()> {
         let mut source = Source::new(&self.files.space, &Marker { patch: None, ..self.marker });
         let mut buf = vec![0; at_most(len, self.files.options.buffer_size)];
         let mut done = 0;
         while done < len {
             let count = at_most(len - done, buf.len());
             source.read_exact(&mut buf[..count], from + done)?;
-            write(&mut self.files, &buf[..count], to + done, self.marker.base)?;
+            self.files.write(&buf[..count], to + done, self.marker.base)?;
             done += count as u64;
         }
         Ok(())

@@ -1,5 +1,7 @@
 //! A place in a log that other threads may truncate. Readers and followers both keep one.
 
+use std::sync::Arc;
+
 use super::cursor::Cursor;
 use super::queue::Queue;
 use super::record::Header;
@@ -10,6 +12,7 @@ use crate::format::Lsn;
 
 #[derive(Debug)]
 pub(crate) struct Position {
+    pub(crate) queue: Arc<Queue>,
     pub(crate) cursor: Cursor,
     /// Where the last record that was given out ends, or else where reading began. Only fillers
     /// lie between this and the cursor.
@@ -19,20 +22,16 @@ pub(crate) struct Position {
 }
 
 impl Position {
-    pub(crate) fn new(cursor: Cursor, state: &State) -> Self {
-        Self { given_up_to: cursor.lsn, cursor, cuts_seen: state.cuts.count() }
-    }
-
-    pub(crate) fn seek(&mut self, lsn: u64) {
-        self.cursor.seek(lsn, None);
-        self.given_up_to = lsn;
+    pub(crate) fn new(queue: &Arc<Queue>, cursor: Cursor, state: &State) -> Self {
+        let (queue, cuts_seen) = (Arc::clone(queue), state.cuts.count());
+        Self { queue, given_up_to: cursor.lsn, cursor, cuts_seen }
     }
 
     /// Moves past the next record before the cursor's limit, and gives its header.
     #[inline]
-    pub(crate) fn next_record(&mut self, queue: &Queue) -> Result<Option<Header>> {
-        while self.cursor.lsn < self.cursor.limit {
-            if let Some(header) = self.step(queue)?.filter(|header| !header.is_filler()) {
+    pub(crate) fn next_record(&mut self) -> Result<Option<Header>> {
+        while !self.cursor.is_at_limit() {
+            if let Some(header) = self.step()?.filter(|header| !header.is_filler()) {
                 self.given_up_to = header.end();
                 return Ok(Some(header));
             }
@@ -43,21 +42,22 @@ impl Position {
     /// Moves past a record or a filler. It gives `None` if it had to catch up with a truncation
     /// instead, which may have moved the cursor and its limit.
     #[inline]
-    pub(crate) fn step(&mut self, queue: &Queue) -> Result<Option<Header>> {
+    pub(crate) fn step(&mut self) -> Result<Option<Header>> {
         let before = (self.cursor.lsn, self.cursor.link);
         match self.cursor.expect() {
-            Ok(header) if queue.cut_count() == self.cuts_seen => Ok(Some(header)),
+            Ok(header) if self.queue.cut_count() == self.cuts_seen => Ok(Some(header)),
             result => {
                 self.cursor.seek(before.0, before.1);
-                self.explain(queue, result.err()).map(|()| None)
+                self.explain(result.err()).map(|()| None)
             }
         }
     }
 
     /// Passes on `error`, unless a truncation in another thread is its cause.
     #[cold]
-    fn explain(&mut self, queue: &Queue, error: Option<Error>) -> Result<()> {
+    fn explain(&mut self, error: Option<Error>) -> Result<()> {
         // A truncation frees its space before it tells us that the log starts later.
+        let queue = Arc::clone(&self.queue);
         let state = queue.after_turn()?;
         let truncated = self.catch_up(&state)?;
         self.reread(&state);

@@ -15,7 +15,7 @@ use std::mem;
 use std::sync::PoisonError;
 use std::time::Duration;
 
-use super::record::{self, HEADER_LEN};
+use super::record;
 use super::state::State;
 use super::writer::{Goal, Writer};
 use crate::error::Result;
@@ -91,48 +91,41 @@ impl Queue {
         self.log_changed.notify_all();
     }
 
+    /// Runs `work`, and stops the log if that panics.
+    pub(crate) fn stop_if_it_panics<T>(&self, work: impl FnOnce() -> T) -> T {
+        let unwinding = PoisonOnDrop(self);
+        let result = work();
+        mem::forget(unwinding);
+        result
+    }
+
     /// Tells followers that no more records will come.
     pub(crate) fn close(&self) {
         self.lock().closed = true;
         self.log_changed.notify_all();
     }
 
-    /// Adds the record made of `parts`, and gives its LSN.
+    /// Adds `count` records, whose bytes are `draft` and then `parts`. Gives the LSN of the first.
     #[inline]
-    pub(crate) fn push(&self, parts: &[&[u8]]) -> Result<(Guard<'_>, u64)> {
-        let header = record::draft(parts);
-        let mut state = self.enter_to_append()?;
-        let lsn = state.end;
-        state.pending.extend_from_slice(&header);
-        state.end += HEADER_LEN as u64;
+    pub(crate) fn push(
+        &self,
+        draft: &[u8],
+        parts: &[&[u8]],
+        count: usize,
+    ) -> Result<(Guard<'_>, u64)> {
+        let mut state = self.enter()?;
+        if state.pending.len() >= self.buffer_size || state.end_is_moving || state.misaligned {
+            state = self.prepare_to_append(state)?;
+        }
+        let (lsn, pending) = (state.end, state.pending.len());
+        state.pending.extend_from_slice(draft);
         for part in parts {
             state.pending.extend_from_slice(part);
-            state.end += part.len() as u64;
         }
-        state.data_end = state.end;
-        state.records += 1;
-        Ok((state, lsn))
-    }
-
-    /// Adds `count` drafted records together, and gives the LSN of the first byte.
-    pub(crate) fn push_drafts(&self, drafts: &[u8], count: usize) -> Result<u64> {
-        let mut state = self.enter_to_append()?;
-        let lsn = state.end;
-        state.pending.extend_from_slice(drafts);
-        state.end += drafts.len() as u64;
+        state.end += (state.pending.len() - pending) as u64;
         state.data_end = state.end;
         state.records += count as u64;
-        Ok(lsn)
-    }
-
-    /// The lock, at a moment when a record may be added.
-    #[inline]
-    fn enter_to_append(&self) -> Result<Guard<'_>> {
-        let state = self.enter()?;
-        if state.pending.len() >= self.buffer_size || state.end_is_moving || state.misaligned {
-            return self.prepare_to_append(state);
-        }
-        Ok(state)
+        Ok((state, lsn))
     }
 
     #[cold]
@@ -307,10 +300,11 @@ impl Queue {
         state.turns_begun += 1;
         drop(state);
 
-        let unwinding = PoisonOnDrop(self);
-        let appended = writer.append(&mut records, goal, may_use_reserve);
-        let result = appended.and_then(|()| work(&mut writer, data_end));
-        mem::forget(unwinding);
+        // A panic in a file system must not leave the other threads waiting for ever.
+        let result = self.stop_if_it_panics(|| {
+            writer.append(&mut records, goal, may_use_reserve)?;
+            work(&mut writer, data_end)
+        });
         // A failed sync may have marked pages clean without writing them, so a retry would lie.
         result.inspect_err(|error| self.poison(error))?;
 
@@ -318,7 +312,8 @@ impl Queue {
         records.shrink_to(self.buffer_size.saturating_mul(2).max(4096));
         let mut state = self.lock();
         state.spare = records;
-        state.end_turn(writer);
+        state.take_back(writer);
+        state.turns_ended += 1;
         if state.waiting_followers > 0 {
             self.log_changed.notify_all();
         }
@@ -348,11 +343,10 @@ impl Drop for Ticket<'_> {
     }
 }
 
-/// Keeps a panic in a file system from leaving the other threads waiting for ever.
 struct PoisonOnDrop<'a>(&'a Queue);
 
 impl Drop for PoisonOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.poison(&"a thread panicked while it was writing");
+        self.0.poison(&"a thread panicked in the middle of a call");
     }
 }

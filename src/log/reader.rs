@@ -1,14 +1,16 @@
 //! Reading a log: in order, or one record at a time.
 
+use std::marker::PhantomData;
+
 use super::Log;
 use super::cursor::Cursor;
 use super::options::LogOptions;
 use super::position::Position;
-use super::queue::{Guard, Queue};
+use super::queue::Guard;
 use super::record::{HEADER_SPAN, Header, Record};
 use super::space::Source;
 use super::writer::Goal;
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::format::Lsn;
 
 /// Reads, in order, the records that a log held when the reader was made. If another thread cuts
@@ -17,8 +19,8 @@ use crate::format::Lsn;
 /// It is not an [`Iterator`], because each record borrows the one buffer that all are read into.
 #[derive(Debug)]
 pub struct Reader<'a> {
-    queue: &'a Queue,
     position: Position,
+    log: PhantomData<&'a Log>,
 }
 
 impl Reader<'_> {
@@ -31,7 +33,7 @@ impl Reader<'_> {
     /// The reader stays where it was.
     #[inline]
     pub fn next_record(&mut self) -> Result<Option<Record<'_>>> {
-        let header = self.position.next_record(self.queue)?;
+        let header = self.position.next_record()?;
         Ok(header.map(|header| self.position.cursor.record(header)))
     }
 }
@@ -44,7 +46,7 @@ impl Log {
     /// Buffered records are written first, so this fails as [`flush`](Self::flush) does.
     pub fn read(&self) -> Result<Reader<'_>> {
         let state = self.written_up_to(0)?;
-        Ok(Reader { queue: &self.queue, position: self.first_position(&state) })
+        Ok(Reader { position: self.position_at(&state, 0), log: PhantomData })
     }
 
     /// Reads from the record at `lsn`. From the [`end`](Self::end), there is nothing to read.
@@ -54,7 +56,7 @@ impl Log {
     /// [`Error::OutOfRange`] or [`Error::NotABoundary`] for a wrong `lsn`; otherwise as
     /// [`read`](Self::read) and [`Reader::next_record`].
     pub fn read_from(&self, lsn: Lsn) -> Result<Reader<'_>> {
-        Ok(Reader { queue: &self.queue, position: self.seek(lsn)?.0 })
+        Ok(Reader { position: self.seek(lsn)?.0, log: PhantomData })
     }
 
     /// The record at `lsn`, verified. A small one takes a single small read.
@@ -80,11 +82,11 @@ impl Log {
         }
         // The record is still in the buffer, or something is wrong, and this finds out what.
         loop {
-            let (mut position, header) = self.seek(lsn)?;
-            if header.is_none() {
+            let (mut position, _) = self.seek(lsn)?;
+            if position.cursor.is_at_limit() {
                 return Err(self.queue.lock().out_of_range(&self.space, lsn.0));
             }
-            match position.step(&self.queue)? {
+            match position.step()? {
                 Some(header) if header.lsn == lsn.0 && !header.is_filler() => {
                     return Ok(position.cursor.into_payload(header));
                 }
@@ -94,51 +96,42 @@ impl Log {
         }
     }
 
-    /// A position at `lsn`, and the header there, unless that is the end.
+    /// A position at `lsn`, and the header there, unless that is the end or is damaged.
     pub(super) fn seek(&self, lsn: Lsn) -> Result<(Position, Option<Header>)> {
         loop {
             let state = self.written_up_to(lsn.0)?;
             if !(state.marker.start..=state.progress.written).contains(&lsn.0) {
                 return Err(state.out_of_range(&self.space, lsn.0));
             }
-            let mut position = self.first_position(&state);
-            // Between the start and the first record there were only fillers.
-            let (at, first) = (lsn.0.max(state.marker.first()), state.marker.first());
+            let mut position = self.position_at(&state, lsn.0);
             drop(state);
-            let mut found = None;
-            if at < position.cursor.limit {
-                found = position.cursor.header_at(at)?;
-                if found.is_none() {
-                    found = match self.walk_to(&mut position, at) {
-                        Ok(Some(header)) => Some(header),
-                        // A truncation got in the way, so the answer may be different now.
-                        _ if self.was_truncated(&position, first)? => continue,
-                        Ok(None) => return Err(self.not_a_boundary(lsn)),
-                        Err(error) => return Err(error),
-                    };
-                }
+            let cursor = &mut position.cursor;
+            let header = cursor.header_at(cursor.lsn)?;
+            if header.is_some() || cursor.is_at_limit() {
+                return Ok((position, header));
             }
-            position.seek(at);
-            return Ok((position, found));
+            let checked = self.check_boundary(cursor);
+            // If a truncation got in the way, the answer may be different now.
+            let state = self.queue.after_turn()?;
+            if state.marker.first() == cursor.source.first
+                && state.cuts.count() == position.cuts_seen
+            {
+                return checked.map(|()| (position, None));
+            }
         }
     }
 
-    /// The header at `lsn`, if a walk from `position` meets one. A wrong LSN and a damaged header
-    /// look alike, and only such a walk can tell them apart.
-    fn walk_to(&self, position: &mut Position, lsn: u64) -> Result<Option<Header>> {
-        position.cursor.forget();
-        let mut last = None;
-        while position.cursor.lsn <= lsn {
-            self.queue.check()?;
-            last = Some(position.cursor.expect()?);
+    /// Fails unless a record ends at the cursor, and gives the cursor its link. A wrong LSN and a
+    /// damaged header look alike, and only the record before can tell them apart.
+    fn check_boundary(&self, cursor: &mut Cursor) -> Result<()> {
+        let lsn = cursor.lsn;
+        let before = cursor.header_before(lsn, u64::MAX)?;
+        cursor.seek(before.map_or(cursor.source.first, Header::end), before.map(|it| it.check));
+        cursor.forget();
+        while cursor.lsn < lsn {
+            cursor.expect()?;
         }
-        Ok(last.filter(|header| header.lsn == lsn))
-    }
-
-    /// Whether the log was truncated after `position` was made, when its first record was at `first`.
-    fn was_truncated(&self, position: &Position, first: u64) -> Result<bool> {
-        let state = self.queue.after_turn()?;
-        Ok(state.marker.first() != first || state.cuts.count() != position.cuts_seen)
+        if cursor.lsn == lsn { Ok(()) } else { Err(self.not_a_boundary(Lsn(lsn))) }
     }
 
     /// The lock, once every record is written, and so is any padding before `lsn`.
@@ -149,34 +142,26 @@ impl Log {
         self.queue.settle(self.queue.reach_up_to(state, Goal::Written, target)?)
     }
 
-    fn first_position(&self, state: &Guard<'_>) -> Position {
+    fn position_at(&self, state: &Guard<'_>, lsn: u64) -> Position {
         let source = Source::new(&self.space, &state.marker);
-        let (first, end) = (state.marker.first(), state.progress.written);
-        Position::new(
-            Cursor::new(source, first, end, &self.options).leading_to(&state.marker),
-            state,
-        )
+        // Between the start and the first record there were only fillers.
+        let (lsn, end) = (lsn.max(source.first), state.progress.written);
+        let cursor = Cursor::new(source, lsn, end, &self.options).leading_to(&state.marker);
+        Position::new(&self.queue, cursor, state)
     }
 
     fn not_a_boundary(&self, lsn: Lsn) -> Error {
         Error::NotABoundary { path: self.space.path.clone(), lsn }
     }
 
-    /// Where the fillers from `lsn` on end. With none there, that is `lsn`.
-    pub(super) fn past_fillers(&self, lsn: Lsn) -> Result<u64> {
-        let (Position { mut cursor, .. }, mut header) = self.seek(lsn)?;
-        let mut end = cursor.lsn;
-        while let Some(filler) = header.filter(|header| header.is_filler()) {
-            end = filler.end();
-            header = cursor.header_at(end)?;
-        }
-        Ok(end)
-    }
-
     /// Where the record at `lsn` ends.
     pub(crate) fn end_of(&self, lsn: Lsn) -> Result<Lsn> {
-        match self.seek(lsn)?.1 {
+        let (Position { cursor, .. }, header) = self.seek(lsn)?;
+        match header {
             Some(header) if header.lsn == lsn.0 && !header.is_filler() => Ok(Lsn(header.end())),
+            None if !cursor.is_at_limit() => {
+                Err(cursor.source.corrupt(cursor.lsn, Damage::RecordHeader))
+            }
             _ => Err(self.not_a_boundary(lsn)),
         }
     }

@@ -5,6 +5,8 @@
 //! That proves nothing, since any bytes give some answer. It is believed only if the checksums that
 //! follow then hold as well.
 
+use crc32c::crc32c;
+
 use super::cursor::Salt;
 use super::marker::{LSN_MAX, Marker, MarkerPair};
 use super::open::{HeadFile, LockedLog, list_segments};
@@ -12,7 +14,6 @@ use super::options::LogOptions;
 use super::record::{HEADER_LEN, Header, lsn_for_header, seed_for_header};
 use super::space::{RECORDS_AT, Space, segment_name};
 use super::survey::ExaminedLog;
-use crate::checksum::crc32c;
 use crate::codec::at_most;
 use crate::dir::{Dir, Entry};
 use crate::error::{Damage, Error, Result};
@@ -177,7 +178,7 @@ fn first_record(sample: &[u8]) -> Option<usize> {
     const CANDIDATES_MAX: usize = 1000;
     let linked = (0..sample.len()).filter_map(|at| Some((at, linked_record(&sample[at..])?.0)));
     let mut intact = linked.take(CANDIDATES_MAX).filter(|(at, header)| {
-        crc32c(0, &sample[at + HEADER_LEN..][..header.len()]) == header.payload_crc
+        crc32c(&sample[at + HEADER_LEN..][..header.len()]) == header.payload_crc
     });
     intact.next().map(|(at, _)| at)
 }

@@ -10,10 +10,11 @@
 //! the trail that leads to it.
 //!
 //! A *filler* is a record of the log's own, which readers skip. Most are zeros that pad to the edge
-//! of a sector or a block. One of eight bytes that are not all zeros starts a *unit*: it gives the
-//! span of the records after it that recovery must keep or drop together.
+//! of a sector. One of eight bytes that are not all zeros starts a *unit*: it gives the span
+//! of the records after it that recovery must keep or drop together.
 
-use crate::checksum::{crc32c, crc32c_of_words};
+use crc32c::{crc32c, crc32c_append};
+
 use crate::codec::{BLOCK, Fields, crc_before, number_between};
 use crate::format::Lsn;
 
@@ -134,9 +135,10 @@ fn check_of_position(bytes: &[u8]) -> Option<u32> {
 
 #[inline]
 fn check(header: &[u8], seed: u32, lsn: u64) -> u32 {
-    let mut fields = Fields(&header[..CHECK_AT]);
-    let (a, b, c) = (fields.u64(), fields.u64(), fields.u32());
-    crc32c_of_words(seed, [lsn, a.unwrap_or(0), b.unwrap_or(0), c.unwrap_or(0).into()])
+    let mut covered = [0; 32];
+    covered[..8].copy_from_slice(&lsn.to_le_bytes());
+    covered[8..][..CHECK_AT].copy_from_slice(&header[..CHECK_AT]);
+    crc32c_append(seed, &covered)
 }
 
 fn put(header: &mut [u8], at: usize, value: u32) {
@@ -152,7 +154,7 @@ fn size(len: usize) -> u32 {
 #[inline]
 pub(crate) fn draft(parts: &[&[u8]]) -> [u8; HEADER_LEN] {
     let mut header = [0; HEADER_LEN];
-    let crc = parts.iter().fold(0, |crc, part| crc32c(crc, part));
+    let crc = parts.iter().fold(0, |crc, part| crc32c_append(crc, part));
     put(&mut header, SIZE_AT, size(parts.iter().map(|part| part.len()).sum()));
     put(&mut header, PAYLOAD_CRC_AT, crc);
     header
@@ -164,7 +166,7 @@ pub(crate) fn push_filler(buf: &mut Vec<u8>, span: u64) {
     buf.resize(start + usize::try_from(span).expect("at most a sector and a header"), 0);
     let (header, zeros) = buf[start..].split_at_mut(HEADER_LEN);
     put(header, SIZE_AT, size(zeros.len()) | FILLER);
-    put(header, PAYLOAD_CRC_AT, crc32c(0, zeros));
+    put(header, PAYLOAD_CRC_AT, crc32c(zeros));
 }
 
 /// Appends the draft of the filler that starts a unit, whose records take `span` bytes in all.

@@ -15,7 +15,7 @@ use super::queue::Queue;
 use super::record::{HEADER_SPAN, Record};
 use super::scan::{ScannedLog, Tail};
 use super::state::State;
-use super::writer::Writer;
+use super::writer::{Progress, Writer};
 use crate::error::{Error, Result};
 use crate::format::Lsn;
 
@@ -43,10 +43,10 @@ impl ScannedLog {
     pub(crate) fn recover(mut self) -> Result<Log> {
         let options = self.log.options;
         let state = if options.read_only {
-            State::new(self.log.pair.marker, self.tail.end.lsn, None)
+            let progress = Progress { written: self.tail.end.lsn, durable: self.tail.durable };
+            State::read_only(self.log.pair.marker, progress)
         } else {
-            let writer = self.repair()?;
-            State::new(writer.marker, writer.progress.written, Some(writer))
+            State::with_writer(self.repair()?)
         };
         let queue = Arc::new(Queue::new(state, options.buffer_size));
         Ok(Log { queue, recovery: self.log.report(&self.tail), space: self.log.space, options })
@@ -76,26 +76,34 @@ impl ScannedLog {
             writer.files.sync()?;
             // Without this, a power cut could bring back the old salt, and the tail that we cut.
             writer.publish(Marker { cut, ..writer.marker_ending_at(self.tail.end.lsn) })?;
-            writer.align_if_room()?;
         }
-        // The copy for a WAL's patch may have taken space that a power cut took from its main file.
-        let gives_back = patch.is_some() && options.reserve > 0;
-        writer.release(if gives_back { 0 } else { options.spare })?;
-        writer.restore_reserve()?;
+        // A patch may have taken space that a power cut took from a database's main file.
+        writer.release(0)?;
+        if options.reserve > 0 {
+            writer.restore_reserve()?;
+        }
         Ok(writer)
     }
 
     /// Makes durable what earlier openers may have left unsynced, apart from the tail.
     fn sync_inheritance(&self, writer: &mut Writer) -> Result<()> {
+        // A directory that we may not read cannot be synced. Its names are its owner's to sync.
+        let dir = &self.log.space.dir;
         if self.log.space.segment_size().is_some() {
             // Without this, a power cut could take the log's whole directory.
-            self.log.space.dir.sync_parent()?;
-            writer.files.stats.syncs += 1;
+            match dir.sync_parent() {
+                Err(error) if error.is_permission_denied() => {}
+                result => writer.files.stats.syncs += result.map(|()| 1)?,
+            }
+        }
+        // Without this, a power cut could take a file that we made, or an opener that was killed.
+        match dir.sync() {
+            Err(error) if error.is_permission_denied() && !self.log.created => {}
+            result => writer.files.stats.syncs += result.map(|()| 1)?,
         }
         if self.log.pair.marker.unsynced {
+            // What was written at `Off` is synced with the tail.
             writer.files.mark_all_dirty()?;
-            // Without this, a power cut could take what was written at `Off` from under new records.
-            writer.files.sync()?;
         }
         Ok(())
     }
@@ -104,6 +112,7 @@ impl ScannedLog {
     /// patch that it gives. The writer's chain then continues from the end of what was written.
     fn rewrite_tail(&mut self, writer: &mut Writer) -> Result<Option<Patch>> {
         let (mut padded, mut rereads) = (self.log.options.padding().is_some(), 0);
+        writer.files.spare_after(self.tail.torn_to, writer.marker.base);
         loop {
             writer.chain.link = self.tail.end.link.unwrap_or(0);
             let attempt = if padded && self.tail.durable < self.tail.end.lsn {
@@ -156,22 +165,11 @@ impl ScannedLog {
         }
     }
 
-    /// Writes the records that are not known to be durable `shift` bytes further on. The bytes that
-    /// go out are the very ones that were just verified.
+    /// Writes the records that are not known to be durable `shift` bytes further on.
     fn write_shifted(&mut self, writer: &mut Writer, shift: u64) -> Result<Result<(), Flaw>> {
-        let (cursor, end, mut run) = (&mut self.cursor, self.tail.end.lsn, Vec::new());
-        cursor.seek(self.tail.durable, None);
-        while cursor.lsn < end {
-            match cursor.step(Some(writer.marker.salt))? {
-                Ok(header) => run.extend_from_slice(cursor.raw(header)),
-                Err(flaw) => return Ok(Err(flaw)),
-            }
-            if run.len() >= writer.files.options.buffer_size || cursor.lsn >= end {
-                let lsn = cursor.lsn - run.len() as u64 + shift;
-                writer.files.write(&run, lsn, writer.marker.base)?;
-                run.clear();
-            }
-        }
-        Ok(Ok(()))
+        let Marker { salt, base, .. } = writer.marker;
+        self.cursor.seek(self.tail.durable, None);
+        let write = |run: &[u8], lsn| writer.files.write(run, lsn + shift, base);
+        self.cursor.copy_records(self.tail.end.lsn, Some(salt), write)
     }
 }

@@ -6,17 +6,19 @@
 //! | What the files say | Verdict |
 //! |---|---|
 //! | The head marker or a watermark vouches for the missing record | Damage |
-//! | A record with a later salt than the marker's is there | Damage: the marker is out of date |
+//! | A record that is newer than the marker is there | Damage: the marker is out of date |
 //! | The marker says that the log was closed there | The end |
 //! | A later header vouches for the missing record | Damage |
 //! | There are traces of the current salt | A torn tail, which is cut |
 //! | Nothing | The end |
 
 use super::cursor::{Cursor, Flaw, Salt};
-use super::marker::{COPIES, is_later_salt};
+use super::marker::{COPIES, Marker, salt_steps};
 use super::open::LockedLog;
+use super::options::LogOptions;
 use super::record::{FILLER_SPAN_MAX, HEADER_SPAN, Header, Record};
 use super::report::Recovery;
+use super::space::Source;
 use crate::error::{Damage, Error, Result};
 use crate::format::Lsn;
 
@@ -46,7 +48,7 @@ pub(crate) struct ScannedLog {
     pub(crate) log: LockedLog,
     pub(super) cursor: Cursor,
     pub(super) vouched: Boundary,
-    pub(super) tail: Tail,
+    pub(crate) tail: Tail,
 }
 
 impl LockedLog {
@@ -121,12 +123,11 @@ impl LockedLog {
         let mut tail = Tail { end: from, durable: from.lsn, torn_to: from.lsn };
         cursor.seek(from.lsn, from.link);
         if marker.closed || marker.patch.is_some() {
-            self.check_marker_is_current(cursor)?;
-            return Ok(tail);
+            return self.check_marker_is_current(from.lsn).map(|()| tail);
         }
         let flaw = self.walk_tail(cursor, &mut tail)?;
-        self.check_marker_is_current(cursor)?;
         let stop = cursor.lsn;
+        self.check_marker_is_current(stop)?;
         tail.torn_to = if cursor.starts_like(marker.salt)? { stop + HEADER_SPAN } else { stop };
 
         // The flaw may be in a length, so later headers are searched for and not walked to.
@@ -159,25 +160,46 @@ impl LockedLog {
         }
     }
 
-    /// Fails if the log goes on from the cursor under a later salt. Records are written only under
-    /// a durable marker, so the one that we read must then be an old copy that was put back.
-    fn check_marker_is_current(&self, cursor: &mut Cursor) -> Result<()> {
-        let (lsn, salt) = (cursor.lsn, self.pair.marker.salt);
-        let later = if let Some(size) = self.space.segment_size() {
-            // What a later truncation dropped may have been removed or zeroed, wholly or in part.
-            // So the log may go on anywhere after the cursor. But a closed log goes on right at its
-            // end, and a patch zeroes at most a sector there, so its spare space need not be read.
-            let near = lsn + 2 * FILLER_SPAN_MAX;
-            let is_all_there = (lsn / size..=near / size).all(|it| self.segments.contains(&it));
-            let mut search = self.cursor();
-            if self.pair.marker.closed && is_all_there {
-                search.limit = near;
+    /// Fails if the files hold a record that was written after the marker had been replaced. Records
+    /// are written only under a durable marker, so ours is then an old copy that was put back.
+    fn check_marker_is_current(&self, end: u64) -> Result<()> {
+        /// Among megabytes of dead space, a header's checksum can hold by chance. That it also has
+        /// one of this many salts is too unlikely.
+        const NEAR_SALTS: u32 = 256;
+        let marker = self.pair.marker;
+        // A patch hides the bytes that it replaces, and its own salt is used only once it is gone.
+        let (from, oldest) =
+            marker.patch.map_or((end, marker.next_salt()), |it| (it.at, marker.salt));
+        let source = Source::new(&self.space, &Marker { patch: None, ..marker });
+        let mut cursor = Cursor::new(source, from, self.limit, &self.options);
+        // A later truncation may have removed or zeroed what came next, and a restored backup leaves
+        // the later segments behind. So the log may go on in any segment. But a closed log goes on
+        // right at its end, and a patch zeroes at most a sector there.
+        let stretches = match self.space.segment_size() {
+            None => [from..end + HEADER_SPAN, 0..0],
+            Some(size) if marker.closed => {
+                [from..end + 2 * FILLER_SPAN_MAX, (end / size + 1) * size..self.limit]
             }
-            self.next_header(&mut search, lsn, Salt::After(salt))?
-        } else {
-            cursor.header_at(lsn)?.filter(|header| is_later_salt(header.salt, salt))
+            Some(_) => [from..self.limit, 0..0],
         };
-        if later.is_some() { Err(self.mismatched_head()) } else { Ok(()) }
+        for mut stretch in stretches {
+            cursor.limit = stretch.end;
+            while let Some(header) =
+                self.next_header(&mut cursor, stretch.start, Salt::Since(oldest))?
+            {
+                let is_near = header.lsn == end || salt_steps(header.salt, oldest) < NEAR_SALTS;
+                if is_near || self.is_intact(header)? {
+                    return Err(self.mismatched_head());
+                }
+                stretch.start = header.lsn + 1;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_intact(&self, header: Header) -> Result<bool> {
+        let mut cursor = Cursor::new(self.source(), header.lsn, self.limit, &LogOptions::EXAMINE);
+        Ok(cursor.step(None)?.is_ok())
     }
 
     fn mismatched_head(&self) -> Error {
@@ -202,7 +224,23 @@ impl LockedLog {
         }
     }
 
-    pub(super) fn report(&self, tail: &Tail) -> Recovery {
+    /// The link of the record that ends at `lsn`, if one does, in a log that ends at `end`.
+    pub(crate) fn link_at(&self, end: Boundary, lsn: u64) -> Result<Option<u32>> {
+        let (marker, mut cursor) = (&self.pair.marker, self.cursor());
+        if !(marker.first()..end.lsn).contains(&lsn) {
+            return Ok(end.link.filter(|_| lsn == end.lsn));
+        }
+        if marker.link.is_none() || lsn < marker.vouched {
+            return Ok(cursor.header_at(lsn)?.map(|header| header.link));
+        }
+        // The link is taken from the record before. After a failed sync, the one that starts there
+        // may have been only in the page cache, and have been evicted since the scan.
+        cursor.seek(marker.vouched, marker.link);
+        while cursor.lsn < lsn && cursor.step(None)?.is_ok() {}
+        Ok(cursor.link.filter(|_| cursor.lsn == lsn))
+    }
+
+    pub(crate) fn report(&self, tail: &Tail) -> Recovery {
         let (marker, end) = (&self.pair.marker, tail.end.lsn);
         // Until something is written, nothing shows that the last recovery lived to report its cut.
         let unreported = if end == marker.vouched { marker.cut } else { 0 };
@@ -219,16 +257,6 @@ impl LockedLog {
 }
 
 impl ScannedLog {
-    /// Where the last intact record ends.
-    pub(crate) fn end(&self) -> Lsn {
-        Lsn(self.tail.end.lsn)
-    }
-
-    /// The link of the record that ends at `lsn`, if one does.
-    pub(crate) fn link_at(&mut self, lsn: Lsn) -> Result<Option<u32>> {
-        self.log.link_at(&mut self.cursor, self.tail.end, lsn)
-    }
-
     /// Whether `test` holds for any record of the tail.
     pub(crate) fn any_in_tail(&mut self, test: impl Fn(Record<'_>) -> bool) -> Result<bool> {
         self.cursor.seek(self.vouched.lsn, self.vouched.link);
@@ -239,31 +267,5 @@ impl ScannedLog {
             }
         }
         Ok(false)
-    }
-}
-
-impl LockedLog {
-    /// The link of the record that ends at `lsn`, if one does, in a log that ends at `end`.
-    pub(super) fn link_at(
-        &self,
-        cursor: &mut Cursor,
-        end: Boundary,
-        lsn: Lsn,
-    ) -> Result<Option<u32>> {
-        if lsn.0 == end.lsn {
-            return Ok(end.link);
-        }
-        let marker = &self.pair.marker;
-        if !(marker.first()..end.lsn).contains(&lsn.0) {
-            return Ok(None);
-        }
-        if marker.link.is_some() && lsn.0 >= marker.vouched {
-            // The link is taken from the record before. After a failed sync, the one that starts
-            // there may have been only in the page cache, and have been evicted since the scan.
-            cursor.seek(marker.vouched, marker.link);
-            while cursor.lsn < lsn.0 && cursor.step(None)?.is_ok() {}
-            return Ok(cursor.link.filter(|_| cursor.lsn == lsn.0));
-        }
-        Ok(cursor.header_at(lsn.0)?.map(|header| header.link))
     }
 }

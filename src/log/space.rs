@@ -7,7 +7,7 @@ use std::sync::{Arc, PoisonError};
 
 use lru::LruCache;
 
-use super::marker::{LSN_MAX, Marker, Patch};
+use super::marker::{LSN_MAX, Marker, Patch, read_copies};
 use crate::codec::{BLOCK, at_most};
 use crate::dir::{Dir, Entry};
 use crate::error::{Damage, Error, Result};
@@ -24,6 +24,10 @@ pub(crate) const HEAD_NAME: &str = "head";
 /// How many segments are kept open for reads of single records.
 const OPEN_SEGMENTS_MAX: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
+/// Segments by the marker's salt and their number. Within one salt, a segment that holds records is
+/// never renamed or removed, so a file that was opened before a truncation is not found after it.
+type OpenSegments = LruCache<(u32, u64), Arc<Handle>>;
+
 /// The files of one log, as its writer and all of its readers share them.
 #[derive(Debug)]
 pub(crate) struct Space {
@@ -36,13 +40,6 @@ pub(crate) struct Space {
     pub(crate) identity: Identity,
     pub(crate) seed: u32,
     open_segments: Mutex<OpenSegments>,
-}
-
-#[derive(Debug, Default)]
-struct OpenSegments {
-    files: Option<LruCache<u64, Arc<Handle>>>,
-    /// How many times `files` has been emptied because names changed.
-    resets: u64,
 }
 
 /// Where an LSN is. A one-file log is its own segment 0.
@@ -58,7 +55,8 @@ impl Space {
     pub(crate) fn new(dir: Dir, head: Handle, identity: Identity) -> Self {
         let path = if identity.unit == 0 { head.path.clone() } else { dir.shown().into() };
         let (head, seed) = (Arc::new(head), identity.seed());
-        Self { dir, path, head, identity, seed, open_segments: Mutex::default() }
+        let open_segments = Mutex::new(LruCache::new(OPEN_SEGMENTS_MAX));
+        Self { dir, path, head, identity, seed, open_segments }
     }
 
     pub(crate) fn segment_size(&self) -> Option<u64> {
@@ -81,47 +79,30 @@ impl Space {
     /// Fails if the log's path now leads to another log. Call it before changing a file by name.
     /// It costs nothing where the file system holds the directory for us.
     pub(crate) fn check_not_moved(&self) -> Result<()> {
-        if self.dir.is_held() {
-            return Ok(());
-        }
-        if let Some(head) = self.dir.entry(HEAD_NAME).open(true)?
-            && Identity::read_mending(&head)?.0 == self.identity
-        {
+        if self.dir.is_held() || self.path_leads_to_own_head()? {
             return Ok(());
         }
         let cause = std::io::Error::other("its path has come to mean another directory");
         Err(Error::io(&self.path, "find the open log")(cause))
     }
 
-    /// Closes the segments that were kept open. Call it after renaming or removing any.
-    pub(crate) fn forget_open_segments(&self) {
-        let mut open = self.open_segments();
-        open.resets += 1;
-        let files = open.files.take();
-        drop(open);
-        drop(files);
+    /// A copy of the log has our id, and may have our markers. Only our own head also has our lock.
+    fn path_leads_to_own_head(&self) -> Result<bool> {
+        let open = || self.dir.entry(HEAD_NAME).open(true);
+        let Some(head) = open()? else { return Ok(false) };
+        // The second lock shows that the file system has locks at all.
+        if head.lock(false).is_ok() && open()?.is_some_and(|again| again.lock(false).is_err()) {
+            return Ok(false);
+        }
+        // On Windows, our lock keeps any other handle from reading.
+        if cfg!(windows) {
+            return Ok(true);
+        }
+        let (own, found) = (read_copies(&self.head)?, read_copies(&head)?);
+        Ok(own[0] == found[0] || own[1] == found[1])
     }
 
-    /// Opens a segment for reading, and keeps it open for the next caller.
-    fn open_and_keep(&self, segment: u64) -> Result<Option<Arc<Handle>>> {
-        let mut open = self.open_segments();
-        if let Some(file) = open.files.as_mut().and_then(|files| files.get(&segment)) {
-            return Ok(Some(Arc::clone(file)));
-        }
-        let resets = open.resets;
-        drop(open);
-        let Some(file) = self.segment(segment).open(true)?.map(Arc::new) else { return Ok(None) };
-        let mut open = self.open_segments();
-        if open.resets == resets {
-            let files = open.files.get_or_insert_with(|| LruCache::new(OPEN_SEGMENTS_MAX));
-            let evicted = files.push(segment, Arc::clone(&file));
-            drop(open);
-            drop(evicted);
-        }
-        Ok(Some(file))
-    }
-
-    fn open_segments(&self) -> MutexGuard<'_, OpenSegments> {
+    pub(crate) fn open_segments(&self) -> MutexGuard<'_, OpenSegments> {
         self.open_segments.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -141,22 +122,25 @@ pub(crate) fn segment_number(name: &OsStr) -> Option<u64> {
 #[derive(Debug)]
 pub(crate) struct Source {
     pub(crate) space: Arc<Space>,
+    /// Where the first record is.
+    pub(crate) first: u64,
     base: u64,
     patch: Option<Patch>,
     /// The segment last asked for, and its file if it has one.
     segment: Option<(u64, Option<Arc<Handle>>)>,
-    keeps_segments_open: bool,
+    /// The salt under which it keeps segments open for later sources, if it does.
+    keeps_open: Option<u32>,
 }
 
 impl Source {
     pub(crate) fn new(space: &Arc<Space>, marker: &Marker) -> Self {
         let (space, base, patch) = (Arc::clone(space), marker.base, marker.patch);
-        Self { space, base, patch, segment: None, keeps_segments_open: false }
+        Self { space, first: marker.first(), base, patch, segment: None, keeps_open: None }
     }
 
     /// A source for one small read, which would otherwise spend most of its time opening a file.
     pub(crate) fn for_one_record(space: &Arc<Space>, marker: &Marker) -> Self {
-        Self { keeps_segments_open: true, ..Self::new(space, marker) }
+        Self { keeps_open: Some(marker.salt), ..Self::new(space, marker) }
     }
 
     /// Whether LSNs are where they were when this source was made.
@@ -219,13 +203,18 @@ impl Source {
             return Ok(Some(&self.space.head));
         }
         if self.segment.as_ref().is_none_or(|(open, _)| *open != segment) {
-            let file = if self.keeps_segments_open {
-                self.space.open_and_keep(segment)?
-            } else {
-                self.space.segment(segment).open(true)?.map(Arc::new)
-            };
-            self.segment = Some((segment, file));
+            self.segment = Some((segment, self.open(segment)?));
         }
         Ok(self.segment.as_ref().and_then(|(_, file)| file.as_deref()))
+    }
+
+    fn open(&self, segment: u64) -> Result<Option<Arc<Handle>>> {
+        let open = || Ok(self.space.segment(segment).open(true)?.map(Arc::new));
+        let Some(salt) = self.keeps_open else { return open() };
+        let mut kept = self.space.open_segments();
+        if let Some(file) = kept.get(&(salt, segment)) {
+            return Ok(Some(Arc::clone(file)));
+        }
+        Ok(open()?.inspect(|file| drop(kept.put((salt, segment), Arc::clone(file)))))
     }
 }

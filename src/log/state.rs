@@ -8,7 +8,7 @@ use super::writer::{Goal, Progress, Writer};
 use crate::error::{Error, Result};
 use crate::format::Lsn;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 #[expect(clippy::struct_excessive_bools, reason = "they are independent of each other")]
 pub(crate) struct State {
     /// Where the next record goes.
@@ -60,37 +60,15 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(crate) fn new(marker: Marker, end: u64, writer: Option<Writer>) -> Self {
-        Self {
-            end,
-            data_end: end,
-            dropped_data_end: marker.start,
-            pending: Vec::new(),
-            spare: Vec::new(),
-            marker,
-            progress: Progress { written: end, durable: marker.vouched },
-            link: writer.as_ref().map_or(0, |writer| writer.chain.link),
-            misaligned: writer.as_ref().is_some_and(Writer::is_misaligned),
-            disk_stats: writer.as_ref().map(|writer| writer.files.stats).unwrap_or_default(),
-            wanted_durable: 0,
-            wanted_vouched: 0,
-            end_is_moving: false,
-            may_use_reserve: false,
-            cuts: Cuts::default(),
-            records: 0,
-            commits: 0,
-            failure: None,
-            closed: false,
-            writer: writer.map(Box::new),
-            turns_begun: 0,
-            turns_ended: 0,
-            waiters: 0,
-            waking: 0,
-            urgent: 0,
-            waiting_followers: 0,
-            tickets_taken: 0,
-            tickets_served: 0,
-        }
+    pub(crate) fn read_only(marker: Marker, progress: Progress) -> Self {
+        let (end, dropped_data_end) = (progress.written, marker.start);
+        Self { end, data_end: end, dropped_data_end, marker, progress, ..Self::default() }
+    }
+
+    pub(crate) fn with_writer(writer: Writer) -> Self {
+        let mut state = Self::read_only(writer.marker, writer.progress);
+        state.take_back(Box::new(writer));
+        state
     }
 
     pub(crate) fn stats(&self) -> LogStats {
@@ -132,8 +110,8 @@ impl State {
         }
     }
 
-    /// Takes the writer back at the end of a turn, and with it the news of what it did.
-    pub(crate) fn end_turn(&mut self, writer: Box<Writer>) {
+    /// Takes the writer back, and with it the news of what it did.
+    pub(crate) fn take_back(&mut self, writer: Box<Writer>) {
         (self.marker, self.progress, self.link) =
             (writer.marker, writer.progress, writer.chain.link);
         (self.misaligned, self.disk_stats) = (writer.is_misaligned(), writer.files.stats);
@@ -142,7 +120,6 @@ impl State {
             (self.wanted_durable, self.wanted_vouched) = (0, 0);
         }
         self.writer = Some(writer);
-        self.turns_ended += 1;
     }
 
     pub(crate) fn out_of_range(&self, space: &Space, lsn: u64) -> Error {

@@ -4,10 +4,8 @@ use super::cursor::{Cursor, Flaw, Salt};
 use super::marker::is_later_salt;
 use super::open::LockedLog;
 use super::record::{Header, Record};
-use super::report::Recovery;
 use super::scan::{Boundary, Tail};
 use crate::error::{Damage, Error, Result};
-use crate::format::Lsn;
 
 #[derive(Debug)]
 pub(crate) enum Item<'a> {
@@ -26,25 +24,12 @@ pub(crate) struct ExaminedLog {
     pub(crate) markers_lost: bool,
 }
 
-/// What a survey found.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Surveyed {
-    pub(crate) recovery: Recovery,
-    end: Boundary,
-}
-
 impl ExaminedLog {
     /// Passes `visit` each intact record and each damaged stretch, in order.
-    pub(crate) fn survey(&self, visit: impl FnMut(Item<'_>) -> Result<()>) -> Result<Surveyed> {
+    pub(crate) fn survey(&self, visit: impl FnMut(Item<'_>) -> Result<()>) -> Result<Tail> {
         let cursor = self.log.cursor().for_a_scan();
         let mut walk = Walk { log: &self.log, cursor, records: 0, visit };
-        let tail = if self.markers_lost { walk.without_marker()? } else { walk.with_marker()? };
-        Ok(Surveyed { recovery: self.log.report(&tail), end: tail.end })
-    }
-
-    /// The link of the record that ends at `lsn`, if one does.
-    pub(crate) fn link_at(&self, surveyed: &Surveyed, lsn: Lsn) -> Result<Option<u32>> {
-        self.log.link_at(&mut self.log.cursor(), surveyed.end, lsn)
+        if self.markers_lost { walk.without_marker() } else { walk.with_marker() }
     }
 }
 

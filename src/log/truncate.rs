@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use super::Log;
-use super::cursor::Salt;
+use super::position::Position;
 use super::queue::End;
-use super::record::FILLER_SPAN_MAX;
 use crate::error::Result;
 use crate::format::Lsn;
 
@@ -21,12 +20,19 @@ impl Log {
     pub fn truncate_before(&self, lsn: Lsn) -> Result<()> {
         self.writable()?;
         let _ticket = self.queue.exclude_truncations();
-        let next = self.past_fillers(lsn)?;
-        let has_followers = Arc::strong_count(&self.queue) > 1;
-        let dropped_to = if has_followers { self.end_of_record_before(lsn)? } else { Some(lsn.0) };
-        if let Some(end) = dropped_to {
-            self.queue.lock().dropped_data_end = end;
+        let has_readers = Arc::strong_count(&self.queue) > 1;
+        let (Position { mut cursor, .. }, mut header) = self.seek(lsn)?;
+        // A reader that has passed the last record to be dropped misses nothing, whatever fillers follow.
+        let dropped_to = if has_readers { cursor.before_fillers()? } else { lsn.0 };
+        let mut next = cursor.lsn;
+        while let Some(filler) = header.filter(|header| header.is_filler()) {
+            (next, header) = (filler.end(), cursor.header_at(filler.end())?);
         }
+        if dropped_to > cursor.source.first {
+            self.queue.lock().dropped_data_end = dropped_to;
+        }
+        // Its open segment may be about to be removed.
+        drop(cursor);
         let turn = self
             .queue
             .sync_then(End::Stays, |writer, data_end| writer.drop_prefix(lsn.0, next >= data_end));
@@ -60,32 +66,14 @@ impl Log {
         self.cut_at(lsn)
     }
 
-    /// Where the last record before `lsn` ends, if the log holds one. A follower that has got that
-    /// far misses nothing when the fillers from there to `lsn` are dropped.
-    fn end_of_record_before(&self, lsn: Lsn) -> Result<Option<u64>> {
-        let mut cursor = self.seek(self.start())?.0.cursor;
-        // Fillers come a few at a time, so it is enough to look a little way back.
-        let (first, from) = (cursor.lsn, lsn.0.saturating_sub(2 * FILLER_SPAN_MAX));
-        let (mut at, mut end) = (from.max(first), None);
-        cursor.limit = cursor.limit.min(lsn.0);
-        while at < lsn.0 {
-            let Ok(header) = cursor.search(at, Salt::Any)? else { return Ok(Some(lsn.0)) };
-            if header.lsn > at || from > first && end.is_none() {
-                end = Some(header.lsn);
-            }
-            at = header.end();
-            if !header.is_filler() {
-                end = Some(at);
-            }
-        }
-        Ok(end)
-    }
-
     fn cut_at(&self, lsn: Lsn) -> Result<()> {
-        let Some(header) = self.seek(lsn)?.1 else { return self.sync() };
-        let turn = self.queue.sync_then(End::IsCutAt(header.lsn), |writer, _| {
-            writer.cut_suffix(header.lsn, header.link)
-        });
-        turn.map(drop)
+        let (Position { cursor, .. }, header) = self.seek(lsn)?;
+        if cursor.is_at_limit() {
+            return self.sync();
+        }
+        // The first record may have any link.
+        let (lsn, link) = (cursor.lsn, header.map(|it| it.link).or(cursor.link).unwrap_or(0));
+        drop(cursor);
+        self.queue.sync_then(End::IsCutAt(lsn), |writer, _| writer.cut_suffix(lsn, link)).map(drop)
     }
 }

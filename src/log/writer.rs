@@ -6,9 +6,8 @@
 
 use super::files::Files;
 use super::marker::{COPIES, Marker, MarkerPair};
-use super::record::{Chain, HEADER_SPAN};
+use super::record::Chain;
 use super::watermark::{SLOTS, Watermark};
-use crate::codec::BLOCK;
 use crate::error::Result;
 
 /// A sync of this many bytes is slow enough that one more, to vouch for them, is hardly noticed.
@@ -26,7 +25,7 @@ pub(crate) enum Goal {
 }
 
 /// How far the log has got. How far it is vouched for is in the marker.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Progress {
     pub(crate) written: u64,
     pub(crate) durable: u64,
@@ -65,18 +64,6 @@ impl Writer {
         self.files.options.syncs() && self.files.space.segment_size().is_some_and(enters)
     }
 
-    /// The span of the filler to put at `end` before a sync, if one is wanted.
-    pub(crate) fn filler_before_sync(&self, end: u64) -> Option<u64> {
-        let group = end - self.progress.durable;
-        // A sync writes whole blocks. Giving up a small rest of the last one spares the next sync
-        // from writing that block again.
-        let rest = (end - self.marker.base).next_multiple_of(BLOCK) - (end - self.marker.base);
-        if self.files.options.syncs() && (HEADER_SPAN..=group / 16).contains(&rest) {
-            return Some(rest);
-        }
-        (group > 0 && self.overhang(end) != 0).then(|| self.filler_end(end) - end)
-    }
-
     /// Writes drafted records at the end of the log, and takes the whole log to `goal`. It first
     /// makes room for the reserve after them, and does without that only if `may_use_reserve`.
     pub(crate) fn append(
@@ -97,7 +84,7 @@ impl Writer {
             }
         }
         self.chain.finish(records, start, durable);
-        self.files.write_at_end(records, start, base)?;
+        self.files.write(records, start, base)?;
         self.progress.written = end;
         if goal == Goal::Written || !self.files.options.syncs() {
             return Ok(());
@@ -187,7 +174,6 @@ impl Writer {
         // Without this, a power cut could bring back the old salt, and the records that were cut.
         self.publish(self.marker_ending_at(lsn))?;
         self.files.stats.suffix_cuts += 1;
-        self.align_if_room()?;
         self.release(self.files.options.spare)
     }
 
@@ -198,13 +184,10 @@ impl Writer {
         self.release(0)
     }
 
-    /// Takes back as much of the reserve as there is room for. A power cut can have shortened it.
+    /// Takes as much of the reserve as there is room for. A power cut or a copy may have lost it.
     pub(crate) fn restore_reserve(&mut self) -> Result<()> {
-        let end = self.progress.written;
-        if self.files.options.reserve == 0 || end == self.marker.first() {
-            return Ok(());
-        }
-        match self.files.keep_reserve(end, self.marker.base) {
+        self.files.space.head.fill_holes()?;
+        match self.files.keep_reserve(self.progress.written, self.marker.base) {
             Err(error) if error.is_out_of_space() => Ok(()),
             result => result,
         }

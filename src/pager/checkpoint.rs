@@ -15,7 +15,6 @@ use super::main_file::PageWriter;
 use super::shared::Purpose;
 use super::stamp::{Intent, Stamp};
 use super::steps::Steps;
-use super::transaction::Transaction;
 use crate::error::{Error, Result};
 use crate::format::{Lsn, PageNo};
 
@@ -51,12 +50,9 @@ impl Pager {
     pub fn checkpoint(&mut self) -> Result<Checkpoint> {
         self.writable()?;
         let from = self.shared.wal.start();
-        if from == self.shared.wal.end() {
-            return Ok(Checkpoint::Done);
-        }
         if self.latest.horizon <= from {
-            // Only abandoned frames are there. A commit lets the WAL stand in for a torn stamp.
-            Transaction::new(self).commit_even_if_empty(true)?;
+            // Any frames that are there were abandoned, and the main file need not know of them.
+            return self.shared.wal.truncate_from(from).map(|()| Checkpoint::Done);
         }
         if !self.pin_for_snapshots()? {
             self.shared.lock().stats.checkpoints_deferred += 1;
@@ -97,8 +93,11 @@ impl Pager {
         }
         // A page that is mostly zeros takes little of the WAL, but as long to copy as any other.
         let size = (frames * self.shared.main.identity.unit).max(end.0 - start.0);
-        let result =
-            if size >= threshold { self.checkpoint().map(drop) } else { self.step(size, frames) };
+        let result = if size >= threshold {
+            self.checkpoint().map(drop)
+        } else {
+            self.or_give_space_back(|pager| pager.step(size, frames))
+        };
         match result {
             // The transaction may be the one that makes room, so it must be allowed to begin.
             Err(error) if error.is_out_of_space() && self.shared.wal.check().is_ok() => {
@@ -138,10 +137,7 @@ impl Pager {
 
     /// Runs `work`, which writes to the main file. If the disk fills, it cuts off what was not
     /// reserved, since the WAL may need that space for a commit that shrinks the database.
-    pub(super) fn or_give_space_back<T>(
-        &mut self,
-        work: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<T> {
+    fn or_give_space_back<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let result = work(self);
         if let Err(error) = &result {
             self.schedule.steps = Steps::default();
@@ -155,8 +151,8 @@ impl Pager {
     /// Brings the main file up to the latest commit, and gives the LSN at which that ends.
     fn update_main_file(&mut self) -> Result<Lsn> {
         let intent = self.declare_intent()?;
-        let copied = self.schedule.steps.copied;
-        self.copy_pages(usize::MAX, |index, from| index.next_to_copy(from, copied))?;
+        let is_copied = |page, frame| self.schedule.steps.have_copied(page, frame);
+        self.copy_pages(u64::MAX, |index, from| index.next_to_copy(from, is_copied))?;
 
         let (main, count) = (&self.shared.main, self.latest.count);
         let stamp = Stamp { from: intent.from, to: intent.to, count, link: Some(intent.link) };
@@ -202,7 +198,7 @@ impl Pager {
     /// given number on. The result is where it stopped, or `None` if no page is left.
     pub(super) fn copy_pages(
         &self,
-        budget: usize,
+        budget: u64,
         next: impl Fn(&Index, PageNo) -> Option<PageNo>,
     ) -> Result<Option<PageNo>> {
         let shared = &self.shared;
@@ -217,8 +213,8 @@ impl Pager {
         }
         self.stop_unless_full(writer.finish())?;
         let mut state = shared.lock();
-        state.stats.pages_checkpointed += copied as u64;
-        state.stats.bytes_written += copied as u64 * shared.main.identity.unit;
+        state.stats.pages_checkpointed += copied;
+        state.stats.bytes_written += copied * shared.main.identity.unit;
         Ok(page)
     }
 

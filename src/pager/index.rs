@@ -98,16 +98,20 @@ impl Index {
         PageNo(self.lowest_so_far[..earlier].last().map_or(self.main_count, |(_, floor)| *floor))
     }
 
-    /// The first page from `from` on whose latest contents are not in the main file, given that
-    /// the frames before `copied` are.
-    pub(crate) fn next_to_copy(&self, mut from: PageNo, copied: Lsn) -> Option<PageNo> {
+    /// The first page from `from` on whose latest contents are not in the main file. `is_copied`
+    /// says which frames are.
+    pub(crate) fn next_to_copy(
+        &self,
+        mut from: PageNo,
+        is_copied: impl Fn(PageNo, Lsn) -> bool,
+    ) -> Option<PageNo> {
         let main_end = self.main_end();
         for (page, frame) in self.logged_from(from) {
             // Past the main file's pages, one that is not logged must be written as zeros.
             if main_end.max(from) < page {
                 break;
             }
-            if frame >= copied {
+            if !is_copied(page, frame) {
                 return Some(page);
             }
             from = PageNo(page.0 + 1);
@@ -165,11 +169,11 @@ mod tests {
                     prop_assert!(latest.get(page.0 as usize) == Some(location) || changed.contains(&page));
                 }
             }
-            let copied = Lsn(300);
+            let copied = |_, frame| frame < Lsn(300);
             let next = |page: &PageNo| index.next_to_copy(PageNo(page.0 + 1), copied);
             let to_copy: Vec<_> = std::iter::successors(index.next_to_copy(PageNo(0), copied), next).collect();
             let lacking = (0..).map(PageNo).zip(latest).filter(|(_, location)| match location {
-                Location::Wal(frame) => *frame >= copied,
+                Location::Wal(frame) => *frame >= Lsn(300),
                 other => **other == Location::Zeros,
             });
             prop_assert_eq!(to_copy, lacking.map(|(page, _)| page).collect::<Vec<_>>());

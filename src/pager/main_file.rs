@@ -5,9 +5,10 @@
 //! | header  | stamp and intents | page 0, crc | page 1, crc | ...
 //! ```
 
+use crc32c::crc32c_append;
+
 use super::page::Page;
 use super::stamp::{STAMP_AT, STAMP_LEN, Stamp, Stamps};
-use crate::checksum::crc32c;
 use crate::codec::{BLOCK, CRC_LEN, Fields, at_most, seed_of};
 use crate::error::{Damage, Error, Result};
 use crate::format::{Kind, PAGE_SIZES, PageNo, is_page_size};
@@ -34,14 +35,13 @@ impl Layout {
     }
 
     /// Appends `contents` to `buf` as a file stores them.
-    pub(crate) fn encode_page(self, page: PageNo, contents: &[u8], buf: &mut Vec<u8>) {
+    fn encode_page(self, page: PageNo, contents: &[u8], buf: &mut Vec<u8>) {
         buf.extend_from_slice(contents);
-        buf.extend(crc32c(self.page_seed(page), contents).to_le_bytes());
+        buf.extend(crc32c_append(self.page_seed(page), contents).to_le_bytes());
     }
 
-    /// Reads and verifies the copy of `page` that is stored at `offset` of `file`.
-    pub(crate) fn read_page(self, file: &Handle, offset: u64, page: PageNo) -> Result<Page> {
-        let mut stored = vec![0; self.page_size];
+    fn read_page(self, file: &Handle, page: PageNo) -> Result<Page> {
+        let (offset, mut stored) = (self.offset(page), vec![0; self.page_size]);
         let damage = if file.read(&mut stored, offset)? < stored.len() {
             Damage::Truncated
         } else if let Some(Fields(contents)) = Fields::unseal(self.page_seed(page), &stored) {
@@ -53,7 +53,7 @@ impl Layout {
     }
 
     fn page_seed(self, page: PageNo) -> u32 {
-        crc32c(self.seed, &page.0.to_le_bytes())
+        crc32c_append(self.seed, &page.0.to_le_bytes())
     }
 }
 
@@ -90,7 +90,7 @@ impl MainFile {
     }
 
     pub(crate) fn read_page(&self, page: PageNo) -> Result<Page> {
-        self.layout.read_page(&self.file, self.layout.offset(page), page)
+        self.layout.read_page(&self.file, page)
     }
 
     /// How many pages the file is long enough for.
@@ -119,7 +119,7 @@ impl MainFile {
             for unit in PAGE_SIZES {
                 let layout = Layout::of(identity(id, unit));
                 for page in (0..PAGES_TRIED).map(PageNo) {
-                    match layout.read_page(file, layout.offset(page), page) {
+                    match layout.read_page(file, page) {
                         Ok(_) => return Ok(Some(identity(id, unit))),
                         Err(Error::Corrupt { damage: Damage::Page(_), .. }) => {}
                         Err(Error::Corrupt { .. }) => break,

@@ -55,7 +55,6 @@ pub use snapshot::{Snapshot, Snapshots};
 use stamp::Stamps;
 pub use transaction::Transaction;
 
-use crate::dir::Entry;
 use crate::error::{Error, Result};
 pub use crate::format::PageNo;
 use crate::vfs::Fs;
@@ -69,8 +68,7 @@ pub struct Pager {
     shared: Arc<Shared>,
     /// The index's latest version, which only we change.
     latest: Version,
-    /// The main file's name, and what its checkpoints have written into it.
-    entry: Entry,
+    /// What checkpoints have written into the main file.
     stamps: Stamps,
     schedule: Schedule,
     recovery: PagerRecovery,

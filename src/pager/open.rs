@@ -8,9 +8,8 @@ use super::checkpoint::Schedule;
 use super::frame::Frame;
 use super::index::{Index, Version};
 use super::main_file::MainFile;
-use super::old_pages::old_pages_entry;
 use super::options::PagerOptions;
-use super::pairing::{check_reach, check_start, required_reach};
+use super::pairing::{check_reach, check_start};
 use super::replay::Replay;
 use super::report::PagerRecovery;
 use super::shared::Shared;
@@ -115,8 +114,9 @@ pub(super) fn open(fs: &Fs, path: &Path, options: PagerOptions) -> Result<Pager>
     let (latest, schedule) = (index.latest, Schedule { reserved, ..Schedule::default() });
     let main_count = index.main_count;
     let shared = Arc::new(Shared::new(main, wal, index, options));
-    let mut pager = Pager { shared, entry: names.main, latest, stamps, schedule, recovery };
+    let mut pager = Pager { shared, latest, stamps, schedule, recovery };
     if !options.wal.read_only {
+        pager.shared.main.file.fill_holes()?;
         // A power cut may have given that space back, and the WAL must not be the one to take it.
         pager.reserve_space(main_count);
     }
@@ -158,10 +158,7 @@ fn recover(names: &Names, main: MainFile, options: &PagerOptions) -> Result<Open
         replay.feed(record, main.capacity()).ok_or_else(|| source.malformed(record.lsn))
     };
     let mut scanned = wal.scan(|record| feed(&mut replay, record))?;
-    if let Some(required) = required_reach(&stamps, start) {
-        let found = scanned.link_at(required.0)?;
-        check_reach(&scanned.log, scanned.end(), required, found)?;
-    }
+    check_reach(&stamps, &scanned.log, scanned.tail.end)?;
     let is_commit = |record: Record<'_>| Frame::is_commit(record.data);
     if stamps.stamp.is_none() && replay.index.is_none() && !scanned.any_in_tail(is_commit)? {
         return Err(main.bad_stamp());
@@ -175,10 +172,6 @@ fn recover(names: &Names, main: MainFile, options: &PagerOptions) -> Result<Open
     let wal = scanned.recover_and_replay(|record| feed(&mut replay, record))?;
     if replay.index.is_none() {
         replay.index = Some(index_without_commits(&main, &stamps, start)?);
-    }
-    if !marker.closed && !options.wal.read_only {
-        // A crash may have left this file its name. Nothing depends on its removal.
-        let _ = old_pages_entry(&names.main).remove_file();
     }
     Ok(Opened { main, stamps, wal, replay })
 }

@@ -50,6 +50,7 @@ impl PagerOptions {
 
     /// How many bytes of committed pages are kept in memory: 16 MiB by default. A transaction holds
     /// up to a quarter as much again before it spills to the WAL, and so do old snapshots together.
+    /// Snapshots that overlap without a pause may hold up to 64 MiB, if that is more.
     pub const fn cache_size(mut self, bytes: usize) -> Self {
         self.cache_size = bytes;
         self

@@ -9,6 +9,7 @@ use super::stamp::Stamps;
 use crate::error::{Damage, Error, Result};
 use crate::format::Lsn;
 use crate::log::open::LockedLog;
+use crate::log::scan::Boundary;
 
 /// Fails unless the WAL starts where the main file expects it to.
 pub(super) fn check_start(stamps: &Stamps, wal: &LockedLog) -> Result<()> {
@@ -20,8 +21,10 @@ pub(super) fn check_start(stamps: &Stamps, wal: &LockedLog) -> Result<()> {
         if stamp.to == start { links_agree } else { stamp.from == start }
     });
     let fits_intent = stamps.intent.is_none_or(|intent| {
-        // If the stamp is broken, only the intent says how far the main file has come.
-        intent.from <= start && (stamps.stamp.is_some() || start <= intent.to)
+        // If the stamp is broken, only the intent says how far the main file has come. The first
+        // release leaves no link at the start of a WAL, and writes no intent when it empties one.
+        let may_lag = stamps.stamp.is_some() || marker.start_link.is_none();
+        intent.from <= start && (may_lag || start <= intent.to)
     });
     if fits_stamp && fits_intent {
         Ok(())
@@ -30,29 +33,21 @@ pub(super) fn check_start(stamps: &Stamps, wal: &LockedLog) -> Result<()> {
     }
 }
 
-/// The point that a WAL which starts at `start` must reach, because the main file may hold pages
-/// from up to there, and the link that it must have there.
-pub(super) fn required_reach(stamps: &Stamps, start: Lsn) -> Option<(Lsn, Option<u32>)> {
+/// Fails unless a WAL that ends at `end` holds all that an unfinished checkpoint may have copied,
+/// and has the same link there.
+pub(super) fn check_reach(stamps: &Stamps, wal: &LockedLog, end: Boundary) -> Result<()> {
+    let start = Lsn(wal.pair.marker.start);
     let stamp = stamps.stamp.map(|stamp| (stamp.from, stamp.to, stamp.link));
     let intent = stamps.intent.map(|intent| (intent.from, intent.to, Some(intent.link)));
     let unfinished =
         stamp.into_iter().chain(intent).filter(|&(from, to, _)| from == start && to > start);
-    unfinished.map(|(_, to, link)| (to, link)).max()
-}
-
-/// Fails unless a WAL that ends at `end`, and has `found` as its link at `required`, reaches there.
-pub(super) fn check_reach(
-    wal: &LockedLog,
-    end: Lsn,
-    (required, link): (Lsn, Option<u32>),
-    found: Option<u32>,
-) -> Result<()> {
-    match (link, found) {
+    let Some((_, Lsn(to), link)) = unfinished.max() else { return Ok(()) };
+    match (link, wal.link_at(end, to)?) {
         (Some(link), Some(found)) if link != found => {
             Err(Error::WrongWal { path: wal.space.path.clone() })
         }
         (Some(_), Some(_)) => Ok(()),
-        (None, _) if required <= end => Ok(()),
-        _ => Err(wal.source().corrupt(end.min(required).0, Damage::Mismatched)),
+        (None, _) if to <= end.lsn => Ok(()),
+        _ => Err(wal.source().corrupt(end.lsn.min(to), Damage::Mismatched)),
     }
 }

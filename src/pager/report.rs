@@ -40,7 +40,7 @@ pub struct PagerStats {
     pub snapshots: u64,
     /// Old pages that checkpoints kept for snapshots.
     pub pages_pinned: u64,
-    /// How many of those went to a temporary file, and not to memory.
+    /// Always 0, since old pages are kept only in memory.
     pub pages_pinned_on_disk: u64,
     /// Reads served from memory.
     pub cache_hits: u64,

@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 use super::frame::Commit;
 use super::page::Page;
 use super::transaction::Transaction;
-use crate::format::PageNo;
+use crate::format::{Lsn, PageNo};
 
 /// A point in a [`Transaction`] to which it can go back.
 ///
@@ -34,32 +34,47 @@ use crate::format::PageNo;
 #[must_use = "a savepoint that is not released is rolled back"]
 pub struct Savepoint<'s, 'a> {
     transaction: &'s mut Transaction<'a>,
-    /// What to go back to, until the savepoint is released.
-    saved: Option<Saved>,
+    /// How many savepoints were open before this one.
+    depth: usize,
+    /// The page counts to go back to, until the savepoint is released.
+    commit: Option<Commit>,
 }
 
-#[derive(Debug)]
-struct Saved {
-    commit: Commit,
-    staged: BTreeMap<PageNo, Page>,
-    undo_len: usize,
-}
+/// For each page that has changed since a savepoint, what was staged and logged for it then. A spill
+/// changes no page, so there is none to undo.
+pub(super) type Undo = BTreeMap<PageNo, (Option<Page>, Option<Lsn>)>;
 
 impl<'a> Transaction<'a> {
     /// Marks the present state of the transaction, so that later changes can be undone without the
     /// earlier ones. It reads and writes nothing.
     pub fn savepoint(&mut self) -> Savepoint<'_, 'a> {
-        self.savepoints += 1;
-        let saved =
-            Saved { commit: self.commit, staged: self.staged.clone(), undo_len: self.undo.len() };
-        Savepoint { transaction: self, saved: Some(saved) }
+        let (depth, commit) = (self.savepoints.len(), Some(self.commit));
+        self.savepoints.push(Undo::new());
+        Savepoint { transaction: self, depth, commit }
+    }
+
+    /// Call this before changing `page`.
+    pub(super) fn prepare_undo(&mut self, page: PageNo) {
+        if let Some(undo) = self.savepoints.last_mut() {
+            let before = || (self.staged.get(&page).cloned(), self.logged.get(&page).copied());
+            undo.entry(page).or_insert_with(before);
+        }
+    }
+
+    fn restore(&mut self, page: PageNo, staged: Option<Page>, logged: Option<Lsn>) {
+        self.staged.remove(&page);
+        self.staged.extend(staged.map(|contents| (page, contents)));
+        if self.logged.remove(&page) != logged {
+            self.undone.insert(page);
+        }
+        self.logged.extend(logged.map(|frame| (page, frame)));
     }
 }
 
 impl Savepoint<'_, '_> {
     /// Keeps the changes since the savepoint as part of the transaction, which must still commit.
     pub fn release(mut self) {
-        self.saved = None;
+        self.commit = None;
     }
 
     /// Undoes the changes since the savepoint.
@@ -69,21 +84,17 @@ impl Savepoint<'_, '_> {
 impl Drop for Savepoint<'_, '_> {
     fn drop(&mut self) {
         let transaction = &mut *self.transaction;
-        if let Some(Saved { commit, staged, undo_len }) = self.saved.take() {
-            (transaction.commit, transaction.staged) = (commit, staged);
-            while transaction.undo.len() > undo_len
-                && let Some((page, frame)) = transaction.undo.pop()
-            {
-                match frame {
-                    Some(frame) => transaction.logged.insert(page, frame),
-                    None => transaction.logged.remove(&page),
-                };
-                transaction.undone.insert(page);
+        transaction.commit = self.commit.unwrap_or(transaction.commit);
+        // There is more than one if an inner savepoint was leaked.
+        let ended = transaction.savepoints.split_off(self.depth.min(transaction.savepoints.len()));
+        if self.commit.is_some() {
+            for (page, (staged, logged)) in ended.into_iter().rev().flatten() {
+                transaction.restore(page, staged, logged);
             }
-        }
-        transaction.savepoints = transaction.savepoints.saturating_sub(1);
-        if transaction.savepoints == 0 {
-            transaction.undo.clear();
+        } else if let Some(outer) = transaction.savepoints.last_mut() {
+            for (page, before) in ended.into_iter().flatten() {
+                outer.entry(page).or_insert(before);
+            }
         }
     }
 }

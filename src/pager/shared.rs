@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::{Arc, PoisonError};
+use std::sync::PoisonError;
 
 use lru::LruCache;
 
@@ -17,7 +17,6 @@ use super::page::Page;
 use super::report::PagerStats;
 use crate::error::{Error, Result};
 use crate::format::{Lsn, PageNo};
-use crate::handle::Handle;
 use crate::log::Log;
 use crate::sync::{Mutex, MutexGuard};
 
@@ -46,17 +45,7 @@ pub(crate) struct State {
 pub(crate) struct HeldVersion {
     pub(crate) holders: usize,
     /// Pages of this version that a checkpoint has since overwritten on disk.
-    pub(crate) old_pages: BTreeMap<PageNo, OldPage>,
-    /// How many of those are in memory.
-    pub(crate) pages_in_memory: usize,
-}
-
-/// Where a page is kept for a snapshot.
-#[derive(Clone, Debug)]
-pub(crate) enum OldPage {
-    InMemory(Page),
-    /// At this offset of a temporary file.
-    InFile(Arc<Handle>, u64),
+    pub(crate) old_pages: BTreeMap<PageNo, Page>,
 }
 
 impl State {
@@ -104,6 +93,9 @@ impl State {
     }
 
     fn cached(&mut self, page: PageNo, version: Version, purpose: Purpose) -> Option<Page> {
+        if let Some(old) = self.snapshots.get(&version).and_then(|held| held.old_pages.get(&page)) {
+            return Some(old.clone());
+        }
         let (since, contents) = match purpose {
             Purpose::Read => self.cache.get(&page)?,
             Purpose::Copy => self.cache.peek(&page)?,
@@ -155,19 +147,6 @@ impl Shared {
         let counted = u64::from(purpose == Purpose::Read);
         let mut state = self.lock();
         loop {
-            match state.snapshots.get(&version).and_then(|held| held.old_pages.get(&page)).cloned()
-            {
-                Some(OldPage::InMemory(contents)) => {
-                    state.stats.cache_hits += counted;
-                    return Ok(contents);
-                }
-                Some(OldPage::InFile(file, offset)) => {
-                    state.stats.cache_misses += counted;
-                    drop(state);
-                    return self.main.layout.read_page(&file, offset, page);
-                }
-                None => {}
-            }
             if let Some(contents) = state.cached(page, version, purpose) {
                 state.stats.cache_hits += counted;
                 return Ok(contents);

@@ -72,10 +72,7 @@ impl Drop for Snapshot {
         if let Some(held) = state.snapshots.get_mut(&self.version) {
             held.holders -= 1;
             if held.holders == 0 {
-                let held = state.snapshots.remove(&self.version);
-                // This may close a file, which must not happen under the lock.
-                drop(state);
-                drop(held);
+                state.snapshots.remove(&self.version);
             }
         }
     }

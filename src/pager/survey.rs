@@ -5,7 +5,7 @@ use super::index::{Index, Location, Version};
 use super::main_file::MainFile;
 use super::open::{Names, index_without_commits};
 use super::page::Page;
-use super::pairing::{check_reach, check_start, required_reach};
+use super::pairing::{check_reach, check_start};
 use super::replay::Replay;
 use super::stamp::Stamps;
 use crate::error::{Damage, Error, Result};
@@ -99,7 +99,7 @@ impl Replayed {
             Err(_) if wal.markers_lost => true,
             result => result.map(|()| false)?,
         };
-        let surveyed = wal.survey(|item| {
+        let tail = wal.survey(|item| {
             let error = match item {
                 Item::Intact(record) if broken => {
                     self.commits_stranded += u64::from(Frame::is_commit(record.data));
@@ -115,12 +115,9 @@ impl Replayed {
             broken = true;
             note(error)
         })?;
-        if let Some(required) = required_reach(stamps, start).filter(|_| !broken) {
-            let found = wal.link_at(&surveyed, required.0)?;
-            if let Err(error) = check_reach(&wal.log, surveyed.recovery.end, required, found) {
-                note(error)?;
-                broken = true;
-            }
+        if !broken && let Err(error) = check_reach(stamps, &wal.log, tail.end) {
+            note(error)?;
+            broken = true;
         }
         // A stamp that is ahead of the last commit that we could replay means that the main file
         // is newer than the WAL, and whole without it.
@@ -131,7 +128,7 @@ impl Replayed {
         } else if self.replay.index.is_none() && !broken {
             index_without_commits(main, stamps, start).map(drop).or_else(note)?;
         }
-        Ok(surveyed.recovery)
+        Ok(wal.log.report(&tail))
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Pager;
 use super::frame::{Commit, Frame};
 use super::page::Page;
+use super::savepoint::Undo;
 use super::shared::Purpose;
 use crate::error::{Error, Result};
 use crate::format::{Lsn, PageNo};
@@ -21,9 +22,8 @@ pub struct Transaction<'a> {
     /// Changed pages that are in memory, and the frames of those that have spilled to the WAL.
     pub(super) staged: BTreeMap<PageNo, Page>,
     pub(super) logged: BTreeMap<PageNo, Lsn>,
-    /// How many savepoints are open, and what `logged` held before each change since the first.
-    pub(super) savepoints: usize,
-    pub(super) undo: Vec<(PageNo, Option<Lsn>)>,
+    /// What each open savepoint would undo, the outermost first.
+    pub(super) savepoints: Vec<Undo>,
     /// Pages whose last frame in the WAL was rolled back to a savepoint. Recovery would take that
     /// frame for part of the transaction, so the commit logs these pages again.
     pub(super) undone: BTreeSet<PageNo>,
@@ -33,15 +33,8 @@ impl<'a> Transaction<'a> {
     pub(super) fn new(pager: &'a mut Pager) -> Self {
         let count = pager.latest.count;
         let commit = Commit { count, floor: count, first: pager.shared.wal.end() };
-        Self {
-            pager,
-            commit,
-            staged: BTreeMap::new(),
-            logged: BTreeMap::new(),
-            savepoints: 0,
-            undo: Vec::new(),
-            undone: BTreeSet::new(),
-        }
+        let (staged, logged, savepoints, undone) = Default::default();
+        Self { pager, commit, staged, logged, savepoints, undone }
     }
 
     /// How many pages there are, with this transaction's changes.
@@ -80,6 +73,7 @@ impl<'a> Transaction<'a> {
             return Err(Error::TooLarge { path, len: data.len(), limit });
         }
         let contents = Page::padded(data, limit);
+        self.prepare_undo(page);
         if !self.logged.contains_key(&page) {
             match self.read_committed(page, Purpose::Copy) {
                 Ok(committed) if committed == contents => {
@@ -91,7 +85,7 @@ impl<'a> Transaction<'a> {
                 _ => {}
             }
         }
-        if self.staged.len() >= shared.allowance() && !self.staged.contains_key(&page) {
+        if self.staged.len() >= self.pager.shared.allowance() && !self.staged.contains_key(&page) {
             self.log_staged()?;
             self.staged.clear();
             self.pager.shared.lock().stats.spills += 1;
@@ -120,13 +114,16 @@ impl<'a> Transaction<'a> {
     /// [`Error::Io`] or [`Error::Poisoned`].
     pub fn resize(&mut self, count: u32) -> Result<()> {
         self.pager.shared.wal.check()?;
-        self.staged.split_off(&PageNo(count));
-        let removed = self.logged.split_off(&PageNo(count));
-        if !removed.is_empty() {
-            Frame::Shrink(count).append_to(&self.pager.shared.wal)?;
+        let removed = PageNo(count)..;
+        let staged = self.staged.range(removed.clone()).map(|(page, _)| *page);
+        let pages: Vec<_> =
+            staged.chain(self.logged.range(removed).map(|(page, _)| *page)).collect();
+        for page in pages {
+            self.prepare_undo(page);
         }
-        if self.savepoints > 0 {
-            self.undo.extend(removed.into_iter().map(|(page, frame)| (page, Some(frame))));
+        self.staged.split_off(&PageNo(count));
+        if !self.logged.split_off(&PageNo(count)).is_empty() {
+            Frame::Shrink(count).append_to(&self.pager.shared.wal)?;
         }
         self.commit.count = count;
         self.commit.floor = self.commit.floor.min(count);
@@ -139,30 +136,21 @@ impl<'a> Transaction<'a> {
     ///
     /// [`Error::Io`] or [`Error::Poisoned`]. The transaction is then wholly there or wholly gone
     /// when the database is next opened.
-    pub fn commit(self) -> Result<()> {
+    pub fn commit(mut self) -> Result<()> {
         let count = self.pager.latest.count;
         let same_pages = self.commit.floor == count && self.commit.count == count;
         if same_pages && self.staged.is_empty() && self.logged.is_empty() {
             return self.pager.shared.wal.check();
         }
+        // A commit that frees space may use the WAL's reserve if the disk is full.
         let shrinks = self.commit.count < count;
-        self.commit_even_if_empty(shrinks)
-    }
-
-    /// Discards every change.
-    pub fn rollback(self) {}
-
-    /// A commit that `frees_space` may use the WAL's reserve if the disk is full.
-    pub(super) fn commit_even_if_empty(mut self, frees_space: bool) -> Result<()> {
-        if frees_space {
+        if shrinks {
             self.pager.schedule.paused_until = Lsn(0);
-            self.pager.shared.wal.set_may_use_reserve(true);
         }
+        self.pager.shared.wal.set_may_use_reserve(shrinks);
         let logged = self.log_commit();
         let shared = &self.pager.shared;
-        if frees_space {
-            shared.wal.set_may_use_reserve(false);
-        }
+        shared.wal.set_may_use_reserve(false);
         let lsn = logged?;
         let mut state = shared.lock();
         state.commit(lsn, self.commit, self.logged, self.staged);
@@ -172,6 +160,9 @@ impl<'a> Transaction<'a> {
         self.pager.reserve_space(main_count);
         Ok(())
     }
+
+    /// Discards every change.
+    pub fn rollback(self) {}
 
     /// Logs what is left of the transaction and its commit frame, and gives the LSN of that.
     fn log_commit(&mut self) -> Result<Lsn> {
@@ -191,11 +182,8 @@ impl<'a> Transaction<'a> {
     fn log_staged(&mut self) -> Result<()> {
         for (page, contents) in &self.staged {
             let frame = Frame::Page(*page, contents).append_to(&self.pager.shared.wal)?;
-            let before = self.logged.insert(*page, frame);
+            self.logged.insert(*page, frame);
             self.undone.remove(page);
-            if self.savepoints > 0 {
-                self.undo.push((*page, before));
-            }
         }
         Ok(())
     }

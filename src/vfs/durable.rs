@@ -4,7 +4,6 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use super::fs::Fs;
-use super::options::OpenOptions;
 
 impl Fs {
     /// Creates a directory and any of its parents that are missing, and makes their names durable.
@@ -46,8 +45,9 @@ impl Fs {
     /// Creates or replaces the file at `path`, atomically and durably. After a crash it has its
     /// old contents or `data`, and once this returns it has `data`.
     ///
-    /// The file is a new one, with default permissions. A symbolic link at `path` is followed. A
-    /// crash may leave a file named `PATH.*.wreckon-tmp` beside it, which can be removed.
+    /// The file is a new one. On Unix it gets the permissions of the old one, and its owner and
+    /// group if the process may give them. A symbolic link at `path` is followed. A crash may leave
+    /// a file named `*.wreckon-tmp` beside it, which can be removed.
     ///
     /// # Errors
     ///
@@ -57,10 +57,13 @@ impl Fs {
         // A name of its own keeps this call apart from any other that replaces the same file.
         let mut unique = [0; 8];
         self.random(&mut unique)?;
-        let mut temporary = path.clone().into_os_string();
-        temporary.push(format!(".{:016x}.wreckon-tmp", u64::from_le_bytes(unique)));
+        let suffix = format!(".{:016x}.wreckon-tmp", u64::from_le_bytes(unique));
+        let name = path.file_name().ok_or(ErrorKind::IsADirectory)?.to_string_lossy();
+        // No name may be longer than 255 bytes.
+        let name = &name[..name.floor_char_boundary(255 - suffix.len())];
+        let temporary = path.with_file_name(format!("{name}{suffix}"));
 
-        let file = self.open(&temporary, OpenOptions::write_only().create_new(true))?;
+        let file = self.create_like(&temporary, &path)?;
         let renamed = file.write_all_at(data.as_ref(), 0).and_then(|()| {
             // Without this, a power cut could keep the new name and lose the contents behind it.
             file.sync_data()?;

@@ -42,6 +42,16 @@ impl Fs {
         self.open(path, OpenOptions::read_write().create(true).truncate(true))
     }
 
+    /// See [`Vfs::create_like`].
+    #[track_caller]
+    pub fn create_like(
+        &self,
+        path: impl AsRef<Path>,
+        model: impl AsRef<Path>,
+    ) -> io::Result<Box<dyn File>> {
+        self.0.create_like(path.as_ref(), model.as_ref())
+    }
+
     /// Opens a file and reads all of it.
     #[track_caller]
     pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {

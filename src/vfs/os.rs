@@ -77,6 +77,13 @@ impl Vfs for OsVfs {
         super::os_dir::OsDir::open(rustix::fs::CWD, path).map(Some)
     }
 
+    #[cfg(unix)]
+    fn create_like(&self, path: &Path, model: &Path) -> io::Result<Box<dyn File>> {
+        use std::os::unix::fs::OpenOptionsExt;
+        let create = |mode| fs::File::options().write(true).create_new(true).mode(mode).open(path);
+        OsFile::create_like(fs::metadata(model), create)
+    }
+
     fn read_link(&self, path: &Path) -> io::Result<Option<PathBuf>> {
         match fs::symlink_metadata(path) {
             Ok(metadata) if metadata.is_symlink() => fs::read_link(path).map(Some),

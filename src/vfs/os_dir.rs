@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, openat};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::options::OpenOptions;
@@ -27,7 +27,7 @@ impl OsDir {
 
 fn open_at(start: impl AsFd, path: &Path, flags: OFlags) -> io::Result<OwnedFd> {
     let (flags, mode) = (flags | OFlags::CLOEXEC, Mode::from_raw_mode(0o666));
-    Ok(retry_on_intr(|| rustix::fs::openat(&start, path, flags, mode))?)
+    Ok(retry_on_intr(|| openat(&start, path, flags, mode))?)
 }
 
 impl Vfs for OsDir {
@@ -94,6 +94,13 @@ impl Vfs for OsDir {
 
     fn open_dir(&self, path: &Path) -> io::Result<Option<Arc<dyn Vfs>>> {
         Self::open(&self.0, path).map(Some)
+    }
+
+    fn create_like(&self, path: &Path, model: &Path) -> io::Result<Box<dyn File>> {
+        let model = open_at(&self.0, model, OFlags::PATH).map(std::fs::File::from);
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let create = |mode| Ok(openat(&self.0, path, flags, Mode::from_raw_mode(mode))?.into());
+        OsFile::create_like(model.and_then(|model| model.metadata()), create)
     }
 
     fn read_link(&self, path: &Path) -> io::Result<Option<PathBuf>> {

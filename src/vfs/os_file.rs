@@ -22,6 +22,26 @@ impl OsFile {
         }
         Ok(Box::new(Self { file, locked_by: AtomicU32::new(0) }))
     }
+
+    /// Makes a file with `create`, which takes a mode. It gets the permissions of `model`, and its
+    /// owner and group as far as this process may give them.
+    #[cfg(unix)]
+    pub(super) fn create_like(
+        model: io::Result<std::fs::Metadata>,
+        create: impl FnOnce(u32) -> io::Result<std::fs::File>,
+    ) -> io::Result<Box<dyn File>> {
+        use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+        if model.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            return Self::wrap(create(0o666)?, OpenOptions::write_only());
+        }
+        // Nobody else may open it meanwhile. It stays so where permissions cannot be set.
+        let (model, file) = (model?, create(0o600)?);
+        let _ = fchown(&file, Some(model.uid()), None);
+        let has_group = fchown(&file, None, Some(model.gid())).is_ok();
+        let mode = model.mode() & if has_group { 0o777 } else { 0o707 };
+        let _ = file.set_permissions(PermissionsExt::from_mode(mode));
+        Self::wrap(file, OpenOptions::write_only())
+    }
 }
 
 impl Drop for OsFile {

@@ -77,6 +77,15 @@ pub trait Vfs: Debug + Send + Sync {
         let _ = path;
         Ok(None)
     }
+
+    /// Creates a new file to write, with the permissions of the file at `model` if there is one.
+    /// The default knows of no permissions, so a wrapper of [`OsVfs`](super::OsVfs) should pass
+    /// this call on.
+    #[track_caller]
+    fn create_like(&self, path: &Path, model: &Path) -> io::Result<Box<dyn File>> {
+        let _ = model;
+        self.open(path, OpenOptions::write_only().create_new(true))
+    }
 }
 
 /// An open file. Dropping it closes it and releases its lock; it syncs nothing.

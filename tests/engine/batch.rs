@@ -76,7 +76,7 @@ fn a_reopened_one_file_log_gets_its_space_back_although_it_ends_in_padding() {
         let dir = Dir::new();
         let mut last = None;
         for _ in 0..5 {
-            let (log, _) = dir.batch_log(ONE_FILE);
+            let (log, _) = dir.batch_log(ONE_FILE.pad_to(512));
             if let Some(lsn) = last {
                 log.checkpoint(lsn).unwrap();
                 assert_eq!(log.stats().reuses, 1);

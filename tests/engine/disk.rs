@@ -25,6 +25,8 @@ pub(crate) struct Conditions {
     pub(crate) bad_block: Mutex<Option<(PathBuf, u64)>>,
     /// Whether no file can be read, as on Windows while another opener has locked it.
     pub(crate) locked_out: bool,
+    /// A directory that may be searched, but neither read nor added to, as with the mode 0711.
+    pub(crate) closed_dir: Mutex<Option<PathBuf>>,
 }
 
 impl Disk {
@@ -34,6 +36,11 @@ impl Disk {
 
     pub(crate) fn limit(&self, dir: &Path, bytes: u64) {
         *self.0.quota.lock().unwrap() = Some((dir.into(), bytes));
+    }
+
+    fn check_open(&self, dir: Option<&Path>) -> io::Result<()> {
+        let is_closed = self.0.closed_dir.lock().unwrap().as_deref() == dir;
+        if is_closed { Err(ErrorKind::PermissionDenied.into()) } else { Ok(()) }
     }
 
     /// How many bytes `work` reads.
@@ -54,6 +61,9 @@ pub(crate) fn space_used(path: &Path) -> u64 {
 
 impl Vfs for Disk {
     fn open(&self, path: &Path, options: OpenOptions) -> io::Result<Box<dyn File>> {
+        if options.creates() && !path.exists() {
+            self.check_open(path.parent())?;
+        }
         let file = OsVfs.open(path, options)?;
         Ok(Box::new(DiskFile { file, path: path.into(), conditions: Arc::clone(&self.0) }))
     }
@@ -78,8 +88,8 @@ impl Vfs for Disk {
     fn metadata(&self, path: &Path) -> io::Result<Metadata> {
         OsVfs.metadata(path)
     }
-    fn sync_dir(&self, _: &Path) -> io::Result<()> {
-        Ok(())
+    fn sync_dir(&self, path: &Path) -> io::Result<()> {
+        self.check_open(Some(path))
     }
     fn random(&self, buf: &mut [u8]) -> io::Result<()> {
         OsVfs.random(buf)

@@ -9,7 +9,7 @@ use wreckon::vfs::Fs;
 use wreckon::{Error, Log, LogOptions, Lsn, examine};
 
 use crate::disk::Disk;
-use crate::support::{Dir, ONE_FILE, RECORDS_AT, SEGMENTS, Store, many, records};
+use crate::support::{Dir, ONE_FILE, RECORDS_AT, SEGMENTS, Store, drain, many, records};
 
 fn poll(follower: &mut Follower) -> wreckon::Result<Option<Vec<u8>>> {
     Ok(follower.next_record(Duration::from_millis(1))?.map(|record| record.data.to_vec()))
@@ -68,6 +68,94 @@ fn a_follower_outlives_truncations_behind_it_and_is_told_of_those_that_pass_it()
         assert!(matches!(poll(&mut follower), Err(Error::SuffixCut { .. })));
         log.truncate_before(log.end()).unwrap();
         assert!(matches!(poll(&mut behind), Err(Error::OutOfRange { .. })));
+    }
+}
+
+#[test]
+fn a_truncation_of_nothing_but_fillers_stops_no_follower_or_reader() {
+    for options in [ONE_FILE, ONE_FILE.pad_to(512), SEGMENTS.pad_to(64)] {
+        let dir = Dir::new();
+        let log = dir.log(options).unwrap();
+        let first = log.append_and_commit(b"first").unwrap();
+        let mut at_end = log.follow(log.end()).unwrap();
+        log.truncate_after(first).unwrap();
+        let unit = log.append_all(&[b"cut", b"too"]).unwrap();
+        let mut at_unit = log.follow(unit[0]).unwrap();
+        log.truncate_after(first).unwrap();
+        let unit =
+            log.append_all(&[b"one", b"two"]).and_then(|it| log.commit().map(|()| it)).unwrap();
+        for follower in [&mut at_end, &mut at_unit] {
+            assert!(matches!(drain(follower), (given, None) if given == [b"one", b"two"]));
+        }
+
+        drop((at_end, at_unit));
+        let mut reader = log.read().unwrap();
+        assert_eq!(reader.next_record().unwrap().unwrap().data, b"first");
+        log.truncate_before(unit[0]).and_then(|()| log.truncate_after(unit[0])).unwrap();
+        assert_eq!(reader.next_record().unwrap().unwrap().data, b"one");
+    }
+}
+
+#[test]
+fn a_follower_of_a_read_only_log_gives_every_record_that_a_later_one_proves_durable() {
+    for options in [ONE_FILE, ONE_FILE.pad_to(512), SEGMENTS.segment_size(1 << 16)] {
+        let (dir, items) = (Dir::new(), many(20, 100));
+        let log = dir.log(options.zero_ahead(1 << 16)).unwrap();
+        let lsns: Vec<_> = items.iter().map(|item| log.append_and_commit(item).unwrap()).collect();
+        for lazy in [false, true] {
+            let killed = dir.killed();
+            let log = killed.log(options.read_only(true).lazy(lazy)).unwrap();
+            assert_eq!(log.durable_end(), lsns[19]);
+            assert!(drain(&mut log.follow(log.start()).unwrap()).0 == items[..19]);
+        }
+    }
+}
+
+#[test]
+fn a_follower_that_outlives_its_log_is_told_what_a_later_opener_did_to_the_rest() {
+    type Change = fn(&Log, &[Lsn]) -> wreckon::Result<()>;
+    fn replace(log: &Log, from: Lsn, len: usize) -> wreckon::Result<()> {
+        log.truncate_from(from)?;
+        log.append_all(&vec![vec![7; len]; 30]).map(drop)
+    }
+    let changes: [(Change, _, _); 5] = [
+        (|log, _| log.append(b"later").map(drop), 5, "closed"),
+        (|log, lsns| log.truncate_from(lsns[7]), 2, "closed"),
+        (|log, lsns| replace(log, lsns[7], 100), 2, "closed"),
+        (|log, lsns| replace(log, lsns[2], 77), 0, "closed"),
+        (|log, _| log.truncate_before(log.end()), 0, "outside the log"),
+    ];
+    for (change, count, error) in changes {
+        let (dir, items) = (Dir::new(), many(10, 100));
+        let log = dir.log(ONE_FILE).unwrap();
+        let lsns = log.append_all(&items).unwrap();
+        let mut follower = log.follow(lsns[5]).unwrap();
+        log.close().unwrap();
+        let log = dir.log(ONE_FILE).unwrap();
+        change(&log, &lsns).and_then(|()| log.close()).unwrap();
+        for expected in [&items[5..5 + count], &[]] {
+            let (given, found) = drain(&mut follower);
+            assert!(given == expected && found.unwrap().to_string().contains(error));
+        }
+    }
+}
+
+#[test]
+fn an_lsn_inside_a_record_is_refused_after_reading_little_more_than_that_record() {
+    for options in [ONE_FILE, SEGMENTS.segment_size(1 << 16)] {
+        let (dir, disk) = (Dir::new(), Disk::default());
+        let log = Log::open(&disk.fs(), dir.store(), options).unwrap();
+        log.append_all(&many(1000, 1000)).unwrap();
+        let lsns = log.append_all(&[vec![1; 20_000], vec![2; 100]]).unwrap();
+        log.commit().unwrap();
+        for wrong in [Lsn(lsns[1].0 - 1), Lsn(lsns[1].0 + 1), Lsn(log.end().0 - 1)] {
+            let read = disk.bytes_read_by(|| {
+                let calls =
+                    [log.get(wrong).err(), log.follow(wrong).err(), log.truncate_from(wrong).err()];
+                assert!(calls.iter().all(|it| matches!(it, Some(Error::NotABoundary { .. }))));
+            });
+            assert!(read < 3 * 100_000, "{read} bytes");
+        }
     }
 }
 

@@ -19,7 +19,7 @@ const LOGS: [(&str, LogOptions); 4] = [
 ];
 const DATABASES: [&str; 2] = ["database", "database-linked"];
 const RECORDS: [&[u8]; 3] = [b"", &[b'x'; 200], b"last"];
-/// Pages that end in zeros. The commit of the first is padded to the end of its block.
+/// Pages that end in zeros. In the fixtures, the commit of the first is padded to a block.
 const SHORT_PAGES: [&[u8]; 2] = [&[b'x'; 4000], b"\0short"];
 /// The payload of the write that the crash tears.
 const TORN: [u8; 16] = [0xEE; 16];
@@ -89,6 +89,40 @@ fn stores_that_the_first_release_left_when_it_was_killed_open_at_any_level() {
             let dir = killed(format!("database-{name}"));
             assert_eq!(fills(&dir.pager(SMALL_PAGES.sync(level)).unwrap()).unwrap(), [1, 4, 0, 5]);
         }
+    }
+}
+
+#[test]
+fn what_the_second_release_left_opens_whole_and_takes_more() {
+    let holding = |name, state| {
+        let dir = Dir::holding(&files_under(&fixture(name, state)));
+        assert_eq!(examine::verify(&Fs::os(), dir.store()).unwrap().damage, [], "{name}");
+        dir
+    };
+    for options in [ONE_FILE, ONE_FILE.lazy(true).pad_to(512)] {
+        for (name, state, held) in [
+            ("log-block-filler", "killed", &RECORDS[..]),
+            ("log-spares", "killed", &RECORDS),
+            ("log-padded-segments-patching", "killed", &RECORDS),
+            ("log-untrimmed", "clean", &RECORDS),
+            ("log-backup", "clean", &RECORDS),
+            ("log-emptied-backup", "clean", &[]),
+        ] {
+            let dir = holding(name, state);
+            dir.log(options).unwrap().append_and_commit(b"more").unwrap();
+            assert_eq!(records(&dir.log(options).unwrap()).unwrap(), [held, &[b"more"]].concat());
+        }
+    }
+    // In the last, the first release took over, checkpointed, and tore its next stamp.
+    for name in
+        ["database-stepping", "database-old-pages", "database-abandoned", "database-rolled-back"]
+    {
+        let dir = holding(name, "killed");
+        for _ in 0..2 {
+            assert_eq!(fills(&dir.pager(SMALL_PAGES).unwrap()).unwrap(), [1, 4, 0, 5], "{name}");
+        }
+        dir.pager(SMALL_PAGES).unwrap().close().unwrap();
+        assert_eq!(fills(&dir.pager(SMALL_PAGES).unwrap()).unwrap(), [1, 4, 0, 5], "{name}");
     }
 }
 

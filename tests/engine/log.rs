@@ -218,12 +218,12 @@ fn other_files_among_the_segments_are_left_alone() {
 }
 
 #[test]
-fn a_commit_that_nearly_fills_a_block_leaves_the_rest_of_it_unused() {
+fn a_commit_that_nearly_fills_a_block_is_not_padded_unasked() {
     let dir = Dir::new();
     let log = dir.log(ONE_FILE).unwrap();
     let written = [vec![1; 4000], vec![2; 2000], vec![3; 10]];
     let lsns = written.each_ref().map(|record| log.append_and_commit(record).unwrap().0);
-    assert_eq!(lsns, [0, 4096, 4096 + 24 + 2000]);
+    assert_eq!(lsns, [0, 4024, 4024 + 2024]);
     assert_eq!(records(&dir.killed().log(ONE_FILE).unwrap()).unwrap(), written);
 }
 

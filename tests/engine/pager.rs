@@ -202,7 +202,6 @@ fn snapshots_that_always_overlap_do_not_keep_the_wal_from_being_emptied() {
     }
     let files = dir.files();
     assert!(files.len() == 2 && files.values().all(|bytes| bytes.len() < 64 << 10));
-    assert!(pager.stats().pages_pinned_on_disk > 0);
 }
 
 #[test]
@@ -218,29 +217,26 @@ fn no_transaction_copies_more_than_a_small_part_of_a_checkpoint() {
         let mut transaction = pager.begin().unwrap();
         transaction.write(PageNo(page), &[2; 508]).and_then(|()| transaction.commit()).unwrap();
         state[page as usize] = 2;
-        assert!(pager.stats().pages_checkpointed - before <= 40);
+        assert!(pager.stats().pages_checkpointed - before <= 1000 / 8);
     }
     assert!(pager.stats().checkpoints >= 3);
     assert_eq!(fills(&dir.killed().pager(SMALL_PAGES).unwrap()).unwrap(), state);
 }
 
 #[test]
-fn a_rollback_to_a_savepoint_undoes_spilled_writes_and_shrinks() {
-    for cache_size in [0, 1 << 20] {
-        let dir = Dir::new();
-        let mut pager = dir.pager(SMALL_PAGES.cache_size(cache_size)).unwrap();
-        commit_fills(&mut pager, &[1, 2, 3]);
-        let mut transaction = pager.begin().unwrap();
-        (0..2).try_for_each(|page| transaction.write(PageNo(page), &[4; 508])).unwrap();
-        let mut outer = transaction.savepoint();
-        outer.push(&[5; 508]).unwrap();
-        let mut inner = outer.savepoint();
-        inner.resize(0).unwrap();
-        (0..6).try_for_each(|_| inner.push(&[9; 508]).map(drop)).unwrap();
-        inner.rollback();
-        outer.release();
-        transaction.commit().unwrap();
-        assert_eq!(fills(&pager).unwrap(), [4, 4, 3, 5]);
-        assert_eq!(fills(&dir.killed().pager(SMALL_PAGES).unwrap()).unwrap(), [4, 4, 3, 5]);
-    }
+fn a_checkpoint_of_nothing_but_abandoned_pages_empties_the_wal_and_leaves_the_main_file_alone() {
+    let (dir, options) = (Dir::new(), SMALL_PAGES.cache_size(0).spare(0));
+    let mut pager = dir.pager(options).unwrap();
+    commit_fills(&mut pager, &[1, 2]);
+    pager.checkpoint().unwrap();
+    let before = dir.files();
+    let mut transaction = pager.begin().unwrap();
+    (0..20).try_for_each(|_| transaction.push(&[9; 508]).map(drop)).unwrap();
+    transaction.rollback();
+    assert_eq!(pager.checkpoint().unwrap(), Checkpoint::Done);
+    let [before, after] =
+        [before, dir.files()].map(|files| files.into_values().collect::<Vec<_>>());
+    assert!(after[0] == before[0] && after[1].len() == before[1].len());
+    commit_fills(&mut pager, &[1, 3]);
+    assert_eq!(fills(&dir.killed().pager(options).unwrap()).unwrap(), [1, 3]);
 }

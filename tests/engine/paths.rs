@@ -3,15 +3,15 @@
 
 use std::fs;
 use std::io::ErrorKind;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{PermissionsExt, symlink};
 
 use wreckon::SyncLevel::Full;
-use wreckon::examine::verify;
+use wreckon::examine::{backup, verify};
 use wreckon::vfs::Fs;
 use wreckon::{Error, Pager};
 
 use crate::disk::Disk;
-use crate::support::{Dir, SMALL_PAGES, Store, files_under, many};
+use crate::support::{Dir, SMALL_PAGES, Store, commit_fills, files_under, many};
 
 #[test]
 fn a_store_follows_its_directory_or_stops_and_never_touches_its_successor() {
@@ -88,4 +88,70 @@ fn replacing_a_file_follows_a_link_and_leaves_nothing_else() {
     assert_eq!(in_the_way.kind(), ErrorKind::AlreadyExists);
     assert_eq!(fs.replace(dir.join("a/b"), "x").unwrap_err().kind(), ErrorKind::IsADirectory);
     assert_eq!(files_under(&dir.join("a")).len(), 1);
+}
+
+#[test]
+fn a_replaced_file_keeps_its_permissions_and_a_new_one_gets_the_usual_ones() {
+    let dir = Dir::new();
+    let mode_of = |name| dir.join(name).metadata().unwrap().permissions().mode() & 0o777;
+    let held = Fs::os().open_dir(dir.join("")).unwrap().map(|fs| (fs, "new".into()));
+    for (fs, path) in [(Fs::os(), dir.join("new"))].into_iter().chain(held) {
+        fs::write(dir.join("usual"), "").and_then(|()| fs.replace(&path, "first")).unwrap();
+        assert_eq!(mode_of("new"), mode_of("usual"));
+        for mode in [0o600, 0o400, 0o640, 0o666, 0o755] {
+            fs::set_permissions(dir.join("new"), PermissionsExt::from_mode(mode)).unwrap();
+            fs.replace(&path, "next").unwrap();
+            assert_eq!(mode_of("new"), mode);
+        }
+        fs.remove_file(path).unwrap();
+    }
+}
+
+#[test]
+fn the_longest_names_can_be_replaced_opened_and_backed_up_to() {
+    let fs = Fs::os();
+    for name in ["k".repeat(255), "é".repeat(127), format!("k{}", "é".repeat(127))] {
+        let dir = Dir::new();
+        fs.replace(dir.join(&name), "old").and(fs.replace(dir.join(&name), "new")).unwrap();
+        assert_eq!(dir.files(), [(name.into(), "new".into())].into());
+    }
+    for store in Store::each(Full) {
+        let dir = Dir::new();
+        // A database adds four bytes for its WAL.
+        let [path, copy] = ["a", "b"].map(|letter| dir.join(letter.repeat(251)));
+        store.open(&fs, &path).unwrap().0.commit(b"one").unwrap();
+        backup(&fs, &path, &copy).unwrap();
+        assert_eq!(store.open(&fs, &copy).unwrap().1, [b"one"]);
+    }
+}
+
+#[test]
+fn a_store_works_in_a_directory_that_can_only_be_searched() {
+    for store in Store::each(Full) {
+        let (dir, disk, items) = (Dir::new(), Disk::default(), many(40, 400));
+        drop(store.filled(&dir, &[]));
+        *disk.0.closed_dir.lock().unwrap() = Some(dir.join(""));
+        let (mut open, _) = store.open(&disk.fs(), &dir.store()).unwrap();
+        items.iter().try_for_each(|item| open.commit(item)).and_then(|()| open.close()).unwrap();
+        assert!(store.items(&dir).unwrap() == items);
+    }
+    // An empty directory was made for this one.
+    let (dir, disk) = (Dir::new(), Disk::default());
+    fs::create_dir(dir.store()).unwrap();
+    *disk.0.closed_dir.lock().unwrap() = Some(dir.join(""));
+    Store::each(Full)[1].open(&disk.fs(), &dir.store()).unwrap().0.commit(b"one").unwrap();
+}
+
+#[test]
+fn overlapping_snapshots_need_no_new_file() {
+    let (dir, disk) = (Dir::new(), Disk::default());
+    let options = SMALL_PAGES.cache_size(0).checkpoint_after(0);
+    let mut pager = Pager::open(&disk.fs(), dir.store(), options).unwrap();
+    *disk.0.closed_dir.lock().unwrap() = Some(dir.join(""));
+    let mut snapshots = [pager.snapshot(), pager.snapshot()];
+    for fill in 1..10 {
+        snapshots[usize::from(fill % 2)] = pager.snapshot();
+        commit_fills(&mut pager, &[fill; 5]);
+    }
+    assert!(pager.stats().checkpoints > 3 && pager.stats().pages_pinned > 0);
 }

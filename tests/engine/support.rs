@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use tempfile::TempDir;
+use wreckon::log::Follower;
 use wreckon::vfs::Fs;
 use wreckon::{
     BatchLog, Change, Error, Log, LogOptions, PageNo, Pager, PagerOptions, Result, SyncLevel,
@@ -66,12 +68,17 @@ impl Dir {
 
     pub(crate) fn holding(files: &BTreeMap<PathBuf, Vec<u8>>) -> Self {
         let dir = Self::new();
+        dir.overlay(files);
+        dir
+    }
+
+    /// Writes `files`, and leaves any others as they are.
+    pub(crate) fn overlay(&self, files: &BTreeMap<PathBuf, Vec<u8>>) {
         for (name, bytes) in files {
-            let path = dir.join(name);
+            let path = self.join(name);
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, bytes).unwrap();
         }
-        dir
     }
 
     pub(crate) fn edit(&self, name: impl AsRef<Path>, edit: impl FnOnce(&mut Vec<u8>)) {
@@ -106,6 +113,17 @@ pub(crate) fn records(log: &Log) -> Result<Vec<Vec<u8>>> {
         all.push(record.data.to_vec());
     }
     Ok(all)
+}
+
+/// What `follower` gives without waiting, and the error that stops it, if one does.
+pub(crate) fn drain(follower: &mut Follower) -> (Vec<Vec<u8>>, Option<Error>) {
+    let mut given = Vec::new();
+    loop {
+        match follower.next_record(Duration::ZERO) {
+            Ok(Some(record)) => given.push(record.data.to_vec()),
+            result => return (given, result.err()),
+        }
+    }
 }
 
 /// The byte that fills each page.

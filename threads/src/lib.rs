@@ -5,8 +5,6 @@
 
 #[path = "../../src/batch/mod.rs"]
 pub mod batch;
-#[path = "../../src/checksum.rs"]
-mod checksum;
 #[path = "../../src/codec.rs"]
 mod codec;
 #[path = "../../src/dir.rs"]
@@ -29,6 +27,7 @@ pub mod pager;
 mod sync {
     pub(crate) use wreckon_sim::threads::sync::atomic::*;
     pub(crate) use wreckon_sim::threads::sync::*;
+    pub(crate) use wreckon_sim::threads::thread;
 }
 
 pub use batch::{BatchLog, Change, WriteBatch};

@@ -142,7 +142,6 @@ fn mark(before: &PagerStats, after: &PagerStats) {
             ("deferred checkpoint", |stats| stats.checkpoints_deferred),
             ("snapshot", |stats| stats.snapshots),
             ("pinned page", |stats| stats.pages_pinned),
-            ("page pinned on disk", |stats| stats.pages_pinned_on_disk),
         ],
     );
     if after.pages_checkpointed > before.pages_checkpointed

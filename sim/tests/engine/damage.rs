@@ -9,7 +9,7 @@ use wreckon_sim::disk::{Call, Disk, Injection};
 
 use crate::support::{
     MARKERS, RECORDS_AT, damage_of, fill_pages, first_bytes, len, number_at, overwrite, page_bytes,
-    try_first_bytes,
+    segment_path, try_first_bytes,
 };
 
 const LOG: LogOptions = LogOptions::new().zero_ahead(0);
@@ -146,6 +146,63 @@ fn the_head_of_a_closed_log_is_refused_when_the_record_after_its_end_is_gone() {
         }
         disk.fs().write("log/head", head).unwrap();
         assert!(try_first_bytes(&disk.fs(), options).unwrap_err().is_corruption());
+    }
+}
+
+#[test]
+fn a_head_from_the_middle_of_a_patch_is_refused_beside_any_record_that_came_after_it() {
+    let plain = LOG.segment_size(16 << 10).zero_ahead(8192);
+    let padded = plain.pad_to(512);
+    // The new record is under the patch's own salt, or lies among the bytes that the patch replaces.
+    for later in [None, Some(padded), Some(plain)] {
+        let disk = Disk::new();
+        let log = Log::open(&disk.fs(), "log", padded).unwrap();
+        log.append_and_commit(&[0]).unwrap();
+        let lsns = [1, 2].map(|byte| log.append(&[byte; 40]).unwrap());
+        log.commit().unwrap();
+        disk.kill();
+        // This recovery patches the tail, and is stopped once both markers point at the copy.
+        let stopped = Disk::boot(&disk.snapshot());
+        stopped.inject(Injection::new(Fault::Eio).call(Call::Write).path("log/head").nth(3));
+        Log::open(&stopped.fs(), "log", padded).unwrap_err();
+        let head = stopped.fs().read("log/head").unwrap();
+        assert_ne!(number_at(&stopped.fs(), "log/head", MARKERS[1] + 48), 0);
+
+        let mut log = Log::open(&disk.fs(), "log", padded).unwrap();
+        if let Some(options) = later {
+            log = log.close().and_then(|()| Log::open(&disk.fs(), "log", options)).unwrap();
+            log.truncate_from(lsns[0]).unwrap();
+        }
+        log.append_and_commit(&[3; 40]).unwrap();
+        disk.kill();
+        disk.fs().write("log/head", head).unwrap();
+        let before = disk.snapshot();
+        assert_eq!(
+            damage_of(Log::open(&disk.fs(), "log", padded)),
+            Some((4096, Damage::Mismatched))
+        );
+        assert_eq!(disk.snapshot(), before);
+    }
+}
+
+#[test]
+fn a_checksum_that_holds_by_chance_in_dead_space_is_not_taken_for_a_later_record() {
+    let options = LOG.segment_size(4096);
+    for (payload, is_record) in [([0; 8], true), ([9; 8], false)] {
+        let fs = closed_log(options);
+        let head = fs.read("log/head").unwrap();
+        let salt = u32::from_le_bytes(*head[4096 + 64..].first_chunk().unwrap());
+        let far_salt = salt.wrapping_add(0x9E37_79B9_u32.wrapping_mul(1_000_000));
+        let fields = [far_salt, 8, 0, 0, crc32c::crc32c(&[0; 8])].map(u32::to_le_bytes).concat();
+        let check =
+            crc32c::crc32c(&[&head[16..24], &2000_u64.to_le_bytes(), &fields, &[0; 4]].concat());
+        overwrite(
+            &fs,
+            &segment_path(0),
+            2000,
+            &[&fields[..], &check.to_le_bytes(), &payload].concat(),
+        );
+        assert_eq!(try_first_bytes(&fs, options).ok(), (!is_record).then_some(vec![1, 2, 3]));
     }
 }
 

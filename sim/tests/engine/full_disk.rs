@@ -2,6 +2,7 @@
 
 use wreckon::SyncLevel::{Extra, Full, Normal};
 use wreckon::pager::Checkpoint;
+use wreckon::vfs::Fs;
 use wreckon::{Log, LogOptions, PageNo, Pager, PagerOptions};
 use wreckon_sim::disk::{Call, Disk, Injection};
 use wreckon_sim::{Fault, Faults};
@@ -106,4 +107,83 @@ fn a_checkpoint_takes_the_spare_space_of_the_wal_and_without_room_loses_nothing(
     fill_pages(&mut pager, 50..60, 3).unwrap();
     pager.checkpoint().unwrap_err();
     assert_eq!(page_bytes(&pager), [vec![1; 40], vec![2; 10], vec![3; 10]].concat());
+}
+
+#[test]
+fn get_gives_the_new_records_after_the_segments_of_a_cut_suffix_gave_way_to_them() {
+    for (spare, is_full) in [(1 << 20, true), (1 << 20, false), (2048, true), (0, false)] {
+        let (disk, options) = (Disk::new(), LogOptions::new().segment_size(1024).spare(spare));
+        let log = Log::open(&disk.fs(), "log", options).unwrap();
+        for byte in 1..4 {
+            let lsns = [(); 20].map(|()| log.append_and_commit(&[byte; 232]).unwrap());
+            assert!(lsns.iter().all(|lsn| log.get(*lsn).unwrap() == [byte; 232]));
+            log.truncate_from(lsns[1]).unwrap();
+            if is_full {
+                disk.inject(Injection::new(Fault::Enospc).call(Call::Write));
+            }
+        }
+    }
+}
+
+/// Writes a file again with holes in place of its blocks of zeros, as `cp --sparse=always` does.
+fn make_sparse(fs: &Fs, path: &str) {
+    let bytes = fs.read(path).unwrap();
+    let file = fs.remove_file(path).and_then(|()| fs.create(path)).unwrap();
+    file.set_len(bytes.len() as u64).unwrap();
+    let blocks = (0..).step_by(4096).zip(bytes.chunks(4096));
+    for (at, block) in blocks.filter(|(_, block)| block.iter().any(|byte| *byte != 0)) {
+        file.write_all_at(block, at).unwrap();
+    }
+    file.sync_all().unwrap();
+}
+
+#[test]
+fn opening_takes_the_reserve_of_a_wal_that_was_never_used() {
+    let (disk, options) = (Disk::new(), PagerOptions::new());
+    let mut pager = Pager::open(&disk.fs(), "original", options).unwrap();
+    fill_pages(&mut pager, 0..5, 1).unwrap();
+    // The backup stops between the rename of its main file and the first record of its WAL.
+    let stopped_backup = |nth| {
+        let disk = Disk::new();
+        disk.inject(Injection::new(Fault::Fsync).nth(nth));
+        pager.backup(&disk.fs(), "db").unwrap_err();
+        disk
+    };
+    let disk = (1..20).map(stopped_backup).find(|it| it.fs().exists("db").unwrap()).unwrap();
+    let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
+    assert_eq!((pager.page_count(), pager.recovery().commits), (5, 0));
+    disk.fill(0);
+    let mut transaction = pager.begin().unwrap();
+    transaction.resize(1).and_then(|()| transaction.commit()).unwrap();
+}
+
+#[test]
+fn a_database_that_was_copied_with_holes_takes_its_reserves_again() {
+    for seed in 0..8 {
+        let (disk, rest) = (Disk::new(), &mut { seed });
+        let options = PagerOptions::new().page_size(pick(rest, &[4096, 16_384]));
+        let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
+        for page in 0..12 {
+            let mut transaction = pager.begin().unwrap();
+            transaction.push(&[page + 1; 4000]).and_then(|_| transaction.commit()).unwrap();
+        }
+        if pick(rest, &[false, true]) {
+            pager.checkpoint().unwrap();
+        }
+        if pick(rest, &[false, true]) {
+            drop(pager);
+        }
+        disk.kill();
+        make_sparse(&disk.fs(), "db");
+        make_sparse(&disk.fs(), "db-wal");
+
+        let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
+        disk.fill(0);
+        let contents = vec![99; pager.page_capacity()];
+        let mut transaction = pager.begin().unwrap();
+        transaction.resize(2).unwrap();
+        (0..2).try_for_each(|page| transaction.write(PageNo(page), &contents)).unwrap();
+        transaction.commit().and_then(|()| pager.checkpoint()).unwrap();
+        assert_eq!(page_bytes(&pager), [99, 99]);
+    }
 }

@@ -10,7 +10,6 @@ use crate::metered::Metered;
 use crate::support::{MARKERS, RECORDS_AT, file_paths, len, number_at, segment_path};
 
 const HEADER: u64 = 24;
-const BLOCK: u64 = 4096;
 const SECTOR: u32 = 512;
 const WATERMARKS: [u64; 2] = [6144, 10240];
 /// A lazy opener of a closed log reads no more than this, however long the log and its zeros are.
@@ -93,11 +92,8 @@ impl LogCosts {
         let offset = self.place(&store.fs, next.end).1 + span;
         next.end += span;
         let syncs = goal >= Ack::Durable && next.end > durable;
-        let (rest, sector) = (offset.next_multiple_of(BLOCK) - offset, u64::from(SECTOR));
-        let padding = if syncs && (HEADER..=(next.end - durable) / 16).contains(&rest) {
-            reached("padding to a block");
-            rest
-        } else if syncs && self.padded && !offset.is_multiple_of(sector) {
+        let sector = u64::from(SECTOR);
+        let padding = if syncs && self.padded && !offset.is_multiple_of(sector) {
             (offset + HEADER).next_multiple_of(sector) - offset
         } else {
             0
@@ -250,5 +246,5 @@ impl Subject for LogCosts {
 fn each_operation_of_a_log_costs_what_the_manual_says() {
     let report = CrashTest::subject(LogCosts::default()).steps(60).images(2).seeds(400).run();
     report.assert();
-    assert_eq!(report.reached.len(), 5, "{:?}", report.reached);
+    assert_eq!(report.reached.len(), 4, "{:?}", report.reached);
 }

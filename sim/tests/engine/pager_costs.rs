@@ -17,8 +17,8 @@ const PAGES_AT: u64 = 8192;
 const INTENTS: [u64; 4] = [6144, 6656, 7168, 7680];
 /// How many pages a step copies for each page of the commit before it.
 const STEP_FACTOR: u64 = 16;
-/// Steps begin a pass only for this fraction of the threshold.
-const SMALLEST_PASS: u64 = 32;
+/// The lowest threshold, in pages, at which there are steps.
+const STEPPED_THRESHOLD: u64 = 32;
 
 #[derive(Clone, Debug, Default)]
 struct PagerCosts {
@@ -34,14 +34,13 @@ struct Interval {
     /// The counters and the number of pages at its start.
     stats: PagerStats,
     page_count: u64,
-    /// How many pages were committed: in all, by the last commit, and before the last pass began.
+    /// How many pages were committed: in all, and by the last commit.
     frames: u64,
     last_frames: u64,
-    frames_at_pass: Option<u64>,
     /// The pages that have changed since they were last copied.
     uncopied: BTreeSet<u64>,
-    /// Whether the last step copied as many pages as it may, so that its pass may not be over.
-    in_pass: bool,
+    /// Once steps have begun, the pages that they have yet to copy.
+    for_steps: Option<BTreeSet<u64>>,
 }
 
 struct Store {
@@ -71,7 +70,7 @@ impl Store {
         let wanted = self.interval.page_count + self.wal_bytes().div_ceil(2 * PAGE);
         let wanted = wanted.min(self.pager.page_count().into());
         let found = (len(&self.fs, "db") - PAGES_AT) / PAGE;
-        assert!(found == wanted || (found > wanted && self.interval.frames_at_pass.is_some()));
+        assert!(found == wanted || (found > wanted && self.interval.for_steps.is_some()));
     }
 
     fn begin_interval(&mut self) {
@@ -91,7 +90,7 @@ impl Store {
         let (Calls { syncs, writes, allocations, .. }, after) =
             (self.metered.take_calls(), self.pager.stats());
         let is_new_space = |bytes: &Range<u64>| bytes.end > bytes.start.max(len_before);
-        assert!(self.interval.frames_at_pass.is_some() || allocations.iter().all(is_new_space));
+        assert!(self.interval.for_steps.is_some() || allocations.iter().all(is_new_space));
         let of_pages = writes
             .into_iter()
             .filter(|it| !it.0.to_string_lossy().contains("wal") && it.1.end > PAGES_AT);
@@ -117,23 +116,20 @@ impl PagerCosts {
         }
         Ok(transaction.commit()?)
     }
+}
 
-    fn check_step(&self, interval: &mut Interval, copied: &[u64], syncs: u64) {
-        let (most, count) = (STEP_FACTOR * interval.last_frames, copied.len() as u64);
-        let waiting = interval.frames - interval.frames_at_pass.unwrap_or(0);
-        let may_begin_pass = waiting >= self.threshold / SMALLEST_PASS;
-        assert!(count <= most && syncs <= may_begin_pass.into());
-        if syncs == 1 {
-            assert_eq!(count, most.min(interval.uncopied.len() as u64));
-            interval.frames_at_pass = Some(interval.frames);
-        } else if interval.in_pass {
-            reached("further step of a pass");
-        } else {
-            assert!(count == 0 && !may_begin_pass);
-            reached("too little for a pass");
+impl Interval {
+    /// The first step syncs an intent. Each copies the next of the pages that were waiting then.
+    fn check_step(&mut self, copied: &[u64], syncs: u64) {
+        assert_eq!(syncs, u64::from(self.for_steps.is_none()));
+        let left = self.for_steps.get_or_insert_with(|| self.uncopied.clone());
+        let due: Vec<_> =
+            (0..STEP_FACTOR * self.last_frames).map_while(|_| left.pop_first()).collect();
+        assert_eq!(copied, due);
+        self.uncopied.retain(|page| !due.contains(page));
+        if syncs == 0 {
+            reached(if due.is_empty() { "nothing left for steps" } else { "further step" });
         }
-        assert!(copied.iter().all(|page| interval.uncopied.remove(page)));
-        interval.in_pass = count == most;
     }
 }
 
@@ -183,21 +179,25 @@ impl Subject for PagerCosts {
             // The transaction gets a `begin` of its own, so that the next interval starts between them.
             let (copied, syncs) = store.measure(|pager| Ok(pager.begin().map(drop)?))?;
             assert_eq!((store.checkpoints(), syncs), (1, 3));
-            assert!(store.interval.in_pass || copied.iter().eq(&store.interval.uncopied));
+            assert!(copied.iter().eq(&store.interval.uncopied));
             store.begin_interval();
             reached("checkpoint");
         }
         let (copied, syncs) = store.measure(|pager| self.commit(pager, pages.clone()))?;
         assert_eq!(store.checkpoints(), 0);
-        if self.threshold >= SMALLEST_PASS && (threshold - threshold / 8..threshold).contains(&size)
+        if self.threshold >= STEPPED_THRESHOLD
+            && (threshold - threshold / 8..threshold).contains(&size)
         {
-            self.check_step(&mut store.interval, &copied, syncs);
+            store.interval.check_step(&copied, syncs);
         } else {
             assert_eq!((copied.len(), syncs), (0, 0));
         }
         store.interval.last_frames = pages.len() as u64;
         store.interval.frames += pages.len() as u64;
         store.interval.uncopied.extend(pages.clone().map(u64::from));
+        if let Some(left) = &mut store.interval.for_steps {
+            left.retain(|page| !(pages.start.into()..pages.end.into()).contains(page));
+        }
         store.check_reserved_space();
         Ok(Ack::Durable)
     }

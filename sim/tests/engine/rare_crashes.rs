@@ -114,7 +114,7 @@ pub(crate) fn recovery_of_a_failed_cut() -> CrashTest {
         let log = Log::open(run.fs(), "log", OPTIONS)?;
         let lsns = log.append_all(&[[1; 100], [2; 100]])?;
         log.commit().map(|()| run.ack(()))?;
-        if log.truncate_after(lsns[0]).is_err() {
+        if log.truncate_after(lsns[0]).and_then(|()| log.append(&[3])).is_err() {
             drop(log);
             Log::open(run.fs(), "log", OPTIONS)?;
         }

@@ -99,9 +99,10 @@ fn an_error_other_than_a_full_disk_is_never_passed_over() {
     let log = Log::open(&disk.fs(), "log", OPTIONS.pad_to(512)).unwrap();
     let lsns = log.append_all(&[[1], [2]]).unwrap();
     log.sync().unwrap();
-    // The third write, after the two of the marker, begins the copy of the last sector.
-    disk.inject(Injection::new(Fault::Eio).call(Call::Write).nth(3));
-    assert!(matches!(log.truncate_after(lsns[0]), Err(Error::Io { .. })));
+    log.truncate_after(lsns[0]).unwrap();
+    // The next append begins with a copy of the last sector.
+    disk.inject(Injection::new(Fault::Eio).call(Call::Write));
+    assert!(matches!(log.append(&[3]), Err(Error::Io { .. })));
 
     let options = PagerOptions::new().zero_ahead(0).cache_size(0).checkpoint_after(1);
     let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
@@ -124,7 +125,8 @@ fn a_padded_recovery_does_not_build_on_a_cut_that_was_never_durable() {
             log.truncate_after(lsns[0]).unwrap_err();
             disk.kill();
             disk.inject(Injection::new(Fault::Eio).call(Call::Write).nth(stop_at).lasting());
-            let _ = Log::open(&disk.fs(), "log", padded);
+            let _ = Log::open(&disk.fs(), "log", padded)
+                .map(|log| log.append(&[4]).map(|_| std::mem::forget(log)));
             disk.heal();
             after_power_cuts(&disk, |fs| {
                 let found = first_bytes(fs, padded);

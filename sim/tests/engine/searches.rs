@@ -36,7 +36,6 @@ fn each_subject_survives_the_faults_that_it_claims_and_reaches_its_rare_paths() 
                 "snapshot",
                 "spill",
                 "checkpoint step",
-                "page pinned on disk",
                 "rollback to a savepoint",
             ],
             "log" => &[

@@ -228,9 +228,6 @@ fn read_beside_the_writer(run: &Run<u8>) -> Result {
         if pager.stats().pages_pinned > 0 {
             reached("checkpoint under a snapshot");
         }
-        if pager.stats().pages_pinned_on_disk > 0 {
-            reached("old pages on disk");
-        }
         Ok(())
     });
     join(readers.into_iter().chain([writer, copier]).collect())
@@ -252,9 +249,6 @@ fn snapshots_stay_whole_beside_commits_and_checkpoints() {
     };
     let test = CrashTest::threaded(read_beside_the_writer, check).faults(FAULTS).images(2);
     let reached = test.clone().seeds(300).run().reached;
-    assert!(
-        reached["checkpoint under a snapshot"] > 10 && reached["old pages on disk"] > 0,
-        "{reached:?}"
-    );
+    assert!(reached["checkpoint under a snapshot"] > 10, "{reached:?}");
     test.assert();
 }
