@@ -18,17 +18,14 @@ impl<'a> Fields<'a> {
         (crc32c_append(seed, body) == u32::from_le_bytes(*crc)).then_some(Self(body))
     }
 
-    #[inline]
     pub(crate) fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
         self.0.split_off(..len)
     }
 
-    #[inline]
     pub(crate) fn u32(&mut self) -> Option<u32> {
         Some(u32::from_le_bytes(self.bytes(4)?.try_into().ok()?))
     }
 
-    #[inline]
     pub(crate) fn u64(&mut self) -> Option<u64> {
         Some(u64::from_le_bytes(self.bytes(8)?.try_into().ok()?))
     }
@@ -84,7 +81,6 @@ pub(crate) fn number_between(before: u32, after: u32, high: u32) -> u64 {
 }
 
 /// `len`, or `limit` if that is less.
-#[inline]
 pub(crate) fn at_most(len: u64, limit: usize) -> usize {
     usize::try_from(len).map_or(limit, |len| len.min(limit))
 }

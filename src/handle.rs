@@ -77,13 +77,6 @@ impl Handle {
         self.file.allocate(offset, len).map_err(self.failed_at("reserve space", offset))
     }
 
-    /// Takes space for the holes that a sparse copy has in place of zeros, if there is room.
-    #[track_caller]
-    pub(crate) fn fill_holes(&self) -> Result<()> {
-        let _ = self.allocate(0, self.len()?);
-        Ok(())
-    }
-
     #[track_caller]
     pub(crate) fn sync_data(&self) -> Result<()> {
         self.file.sync_data().map_err(Error::io(&self.path, "sync"))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::options::{LogOptions, SyncLevel};
 use super::report::LogStats;
-use super::space::{Place, Space};
+use super::space::{Place, RECORDS_AT, Space};
 use crate::codec::{BLOCK, at_most};
 use crate::error::Result;
 use crate::handle::{Handle, Writeback};
@@ -91,7 +91,20 @@ impl Files {
     /// Grows a one-file log with zeros until it has its reserve of space past `lsn`.
     pub(crate) fn keep_reserve(&mut self, lsn: u64, base: u64) -> Result<()> {
         let len = self.space.place(lsn, base).offset + self.options.reserve;
-        self.stats.bytes_zeroed += self.select(0)?.grow_to(len)?;
+        let current = self.select(0)?;
+        // A new log ends in the sector of its second marker, which a write could destroy.
+        current.len = current.len.max(RECORDS_AT);
+        self.stats.bytes_zeroed += current.grow_to(len)?;
+        Ok(())
+    }
+
+    /// Takes that reserve if there is room, and writes nothing. A power cut may have shortened the
+    /// file, and a sparse copy has holes.
+    pub(crate) fn restore_reserve(&mut self, lsn: u64, base: u64) -> Result<()> {
+        let len = self.space.place(lsn, base).offset + self.options.reserve;
+        let current = self.select(0)?;
+        let _ = current.file.allocate(0, len);
+        current.len = current.file.len()?;
         Ok(())
     }
 

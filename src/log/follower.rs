@@ -98,9 +98,10 @@ impl Follower {
 
     /// Waits until there are bytes to read, and gives the log's salt at that moment.
     fn wait_for_more(&mut self, timeout: Duration) -> Result<Option<u32>> {
-        let (goal, lsn, cuts) = (self.goal, self.position.cursor.lsn, self.position.cuts_seen);
+        let (goal, position) = (self.goal, &self.position);
         let has_news = |state: &State| {
-            let changed = state.reached(goal) > lsn || state.cuts.count() != cuts;
+            let changed =
+                state.reached(goal) > position.cursor.lsn || position.pending_cut().is_some();
             state.failure.is_some() || state.closed || (changed && !state.end_is_moving)
         };
         let queue = Arc::clone(&self.position.queue);

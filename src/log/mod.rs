@@ -26,7 +26,6 @@
 
 mod backup;
 mod cursor;
-mod cuts;
 mod files;
 mod follower;
 mod marker;
@@ -118,7 +117,6 @@ impl Log {
     /// # Errors
     ///
     /// [`Error::TooLarge`] past the record limit, [`Error::ReadOnly`], or as [`flush`](Self::flush).
-    #[inline]
     pub fn append(&self, data: &[u8]) -> Result<Lsn> {
         self.append_parts(&[data])
     }
@@ -238,7 +236,6 @@ impl Log {
     }
 
     /// Appends the record that `parts` make when joined.
-    #[inline]
     pub(crate) fn append_parts(&self, parts: &[&[u8]]) -> Result<Lsn> {
         self.admit(parts.iter().map(|part| part.len()).sum())?;
         Ok(Lsn(self.queue.push(&record::draft(parts), parts, 1)?.1))
@@ -274,7 +271,6 @@ impl Log {
     }
 
     /// Fails if the log has stopped.
-    #[inline]
     pub(crate) fn check(&self) -> Result<()> {
         self.queue.check()
     }
@@ -309,7 +305,6 @@ impl Log {
         self.queue.enter()
     }
 
-    #[inline]
     fn writable(&self) -> Result<()> {
         if self.options.read_only {
             return Err(Error::ReadOnly { path: self.space.path.clone() });
@@ -317,7 +312,6 @@ impl Log {
         Ok(())
     }
 
-    #[inline]
     fn admit(&self, len: usize) -> Result<()> {
         let limit = self.options.record_limit;
         if len > limit {

@@ -9,6 +9,9 @@ use super::space::Source;
 use super::state::State;
 use crate::error::{Error, Result};
 use crate::format::Lsn;
+use crate::sync::{AtomicU64, Ordering};
+
+const NO_CUT: u64 = u64::MAX;
 
 #[derive(Debug)]
 pub(crate) struct Position {
@@ -17,18 +20,23 @@ pub(crate) struct Position {
     /// Where the last record that was given out ends, or else where reading began. Only fillers
     /// lie between this and the cursor.
     pub(crate) given_up_to: u64,
-    /// How many cuts of a suffix this position has taken into account.
-    pub(crate) cuts_seen: u64,
+    /// The lowest cut of a suffix that this position has yet to take into account.
+    cut: Arc<AtomicU64>,
 }
 
 impl Position {
-    pub(crate) fn new(queue: &Arc<Queue>, cursor: Cursor, state: &State) -> Self {
-        let (queue, cuts_seen) = (Arc::clone(queue), state.cuts.count());
-        Self { queue, given_up_to: cursor.lsn, cursor, cuts_seen }
+    pub(crate) fn new(queue: &Arc<Queue>, cursor: Cursor, state: &mut State) -> Self {
+        let cut = Arc::new(AtomicU64::new(NO_CUT));
+        state.readers.retain(|reader| reader.strong_count() > 0);
+        state.readers.push(Arc::downgrade(&cut));
+        Self { queue: Arc::clone(queue), given_up_to: cursor.lsn, cursor, cut }
+    }
+
+    pub(crate) fn pending_cut(&self) -> Option<u64> {
+        Some(self.cut.load(Ordering::SeqCst)).filter(|lsn| *lsn != NO_CUT)
     }
 
     /// Moves past the next record before the cursor's limit, and gives its header.
-    #[inline]
     pub(crate) fn next_record(&mut self) -> Result<Option<Header>> {
         while !self.cursor.is_at_limit() {
             if let Some(header) = self.step()?.filter(|header| !header.is_filler()) {
@@ -41,11 +49,10 @@ impl Position {
 
     /// Moves past a record or a filler. It gives `None` if it had to catch up with a truncation
     /// instead, which may have moved the cursor and its limit.
-    #[inline]
     pub(crate) fn step(&mut self) -> Result<Option<Header>> {
         let before = (self.cursor.lsn, self.cursor.link);
         match self.cursor.expect() {
-            Ok(header) if self.queue.cut_count() == self.cuts_seen => Ok(Some(header)),
+            Ok(header) if self.pending_cut().is_none() => Ok(Some(header)),
             result => {
                 self.cursor.seek(before.0, before.1);
                 self.explain(result.err()).map(|()| None)
@@ -54,7 +61,6 @@ impl Position {
     }
 
     /// Passes on `error`, unless a truncation in another thread is its cause.
-    #[cold]
     fn explain(&mut self, error: Option<Error>) -> Result<()> {
         // A truncation frees its space before it tells us that the log starts later.
         let queue = Arc::clone(&self.queue);
@@ -68,7 +74,7 @@ impl Position {
     /// It fails if one took records that were given out, or that were still to be given.
     pub(crate) fn catch_up(&mut self, state: &State) -> Result<bool> {
         let mut truncated = false;
-        if let Some(cut) = state.cuts.lowest_since(self.cuts_seen) {
+        if let Some(cut) = self.pending_cut() {
             if cut < self.given_up_to {
                 let path = self.cursor.source.space.path.clone();
                 return Err(Error::SuffixCut { path, lsn: Lsn(cut) });
@@ -78,7 +84,7 @@ impl Position {
             }
             self.cursor.limit = self.cursor.limit.min(cut);
             self.cursor.known_link = None;
-            self.cuts_seen = state.cuts.count();
+            self.cut.store(NO_CUT, Ordering::SeqCst);
             truncated = true;
         }
         if self.cursor.lsn < state.marker.start.min(state.dropped_data_end) {

@@ -12,14 +12,14 @@
 //! takes it. A truncation needs a turn of its own, and goes first.
 
 use std::mem;
-use std::sync::PoisonError;
+use std::sync::{PoisonError, Weak};
 use std::time::Duration;
 
 use super::record;
 use super::state::State;
 use super::writer::{Goal, Writer};
 use crate::error::Result;
-use crate::sync::{AtomicBool, AtomicU64, Condvar, Mutex, MutexGuard, Ordering};
+use crate::sync::{AtomicBool, Condvar, Mutex, MutexGuard, Ordering};
 
 pub(crate) type Guard<'a> = MutexGuard<'a, State>;
 
@@ -39,9 +39,8 @@ pub(crate) struct Queue {
     /// Wakes followers. They have their own, because no turn waits for them to run.
     log_changed: Condvar,
     ticket_served: Condvar,
-    /// Copies of two facts in the state, for readers that check them without the lock.
+    /// Whether the state has a failure, for readers that check that without the lock.
     failed: AtomicBool,
-    cut_count: AtomicU64,
     buffer_size: usize,
 }
 
@@ -53,18 +52,15 @@ impl Queue {
             log_changed: Condvar::new(),
             ticket_served: Condvar::new(),
             failed: AtomicBool::new(false),
-            cut_count: AtomicU64::new(0),
             buffer_size,
         }
     }
 
-    #[inline]
     pub(crate) fn lock(&self) -> Guard<'_> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The lock, unless the log has stopped.
-    #[inline]
     pub(crate) fn enter(&self) -> Result<Guard<'_>> {
         let state = self.lock();
         state.check()?;
@@ -72,15 +68,8 @@ impl Queue {
     }
 
     /// Fails if the log has stopped.
-    #[inline]
     pub(crate) fn check(&self) -> Result<()> {
         if self.failed.load(Ordering::Acquire) { self.lock().check() } else { Ok(()) }
-    }
-
-    /// How many cuts of a suffix have begun.
-    #[inline]
-    pub(crate) fn cut_count(&self) -> u64 {
-        self.cut_count.load(Ordering::Acquire)
     }
 
     /// Stops the log for good, and wakes every waiter to be told.
@@ -106,7 +95,6 @@ impl Queue {
     }
 
     /// Adds `count` records, whose bytes are `draft` and then `parts`. Gives the LSN of the first.
-    #[inline]
     pub(crate) fn push(
         &self,
         draft: &[u8],
@@ -128,7 +116,6 @@ impl Queue {
         Ok((state, lsn))
     }
 
-    #[cold]
     fn prepare_to_append<'a>(&'a self, mut state: Guard<'a>) -> Result<Guard<'a>> {
         if state.pending.len() >= self.buffer_size {
             state = self.reach(state, Goal::Written)?;
@@ -144,7 +131,6 @@ impl Queue {
     }
 
     /// Waits until no turn is moving the end of the log.
-    #[inline]
     pub(crate) fn settle<'a>(&'a self, mut state: Guard<'a>) -> Result<Guard<'a>> {
         while state.end_is_moving {
             state.check()?;
@@ -203,9 +189,9 @@ impl Queue {
         state.urgent -= 1;
         state.end_is_moving = end != End::Stays;
         if let End::IsCutAt(lsn) = end {
-            let start = state.marker.start;
-            state.cuts.push(lsn, start);
-            self.cut_count.store(state.cuts.count(), Ordering::Release);
+            for reader in state.readers.iter().filter_map(Weak::upgrade) {
+                reader.fetch_min(lsn, Ordering::SeqCst);
+            }
         }
         self.turn(state, writer, Goal::Durable, work)
     }

@@ -31,7 +31,6 @@ impl Reader<'_> {
     /// [`Error::Corrupt`] if it is damaged, [`Error::OutOfRange`] if another thread has dropped it,
     /// [`Error::SuffixCut`] if one has cut off records that were already read, or [`Error::Io`].
     /// The reader stays where it was.
-    #[inline]
     pub fn next_record(&mut self) -> Result<Option<Record<'_>>> {
         let header = self.position.next_record()?;
         Ok(header.map(|header| self.position.cursor.record(header)))
@@ -45,8 +44,7 @@ impl Log {
     ///
     /// Buffered records are written first, so this fails as [`flush`](Self::flush) does.
     pub fn read(&self) -> Result<Reader<'_>> {
-        let state = self.written_up_to(0)?;
-        Ok(Reader { position: self.position_at(&state, 0), log: PhantomData })
+        Ok(Reader { position: self.position_at(self.written_up_to(0)?, 0), log: PhantomData })
     }
 
     /// Reads from the record at `lsn`. From the [`end`](Self::end), there is nothing to read.
@@ -66,14 +64,13 @@ impl Log {
     /// As [`read_from`](Self::read_from), and [`Error::OutOfRange`] at the end of the log.
     pub fn get(&self, lsn: Lsn) -> Result<Vec<u8>> {
         let state = self.queue.enter()?;
-        let (written, cuts) = (state.progress.written, state.cuts.count());
+        let written = state.progress.written;
         if (state.marker.first()..written).contains(&lsn.0) && !state.end_is_moving {
             let source = Source::for_one_record(&self.space, &state.marker);
             drop(state);
             let mut cursor = Cursor::new(source, lsn.0, written, &self.options);
             if let Ok(header) = cursor.step(None)?
                 && !header.is_filler()
-                && self.queue.cut_count() == cuts
             {
                 return Ok(cursor.into_payload(header));
             }
@@ -103,8 +100,7 @@ impl Log {
             if !(state.marker.start..=state.progress.written).contains(&lsn.0) {
                 return Err(state.out_of_range(&self.space, lsn.0));
             }
-            let mut position = self.position_at(&state, lsn.0);
-            drop(state);
+            let mut position = self.position_at(state, lsn.0);
             let cursor = &mut position.cursor;
             let header = cursor.header_at(cursor.lsn)?;
             if header.is_some() || cursor.is_at_limit() {
@@ -113,9 +109,7 @@ impl Log {
             let checked = self.check_boundary(cursor);
             // If a truncation got in the way, the answer may be different now.
             let state = self.queue.after_turn()?;
-            if state.marker.first() == cursor.source.first
-                && state.cuts.count() == position.cuts_seen
-            {
+            if state.marker.first() == cursor.source.first && position.pending_cut().is_none() {
                 return checked.map(|()| (position, None));
             }
         }
@@ -142,12 +136,12 @@ impl Log {
         self.queue.settle(self.queue.reach_up_to(state, Goal::Written, target)?)
     }
 
-    fn position_at(&self, state: &Guard<'_>, lsn: u64) -> Position {
+    fn position_at(&self, mut state: Guard<'_>, lsn: u64) -> Position {
         let source = Source::new(&self.space, &state.marker);
         // Between the start and the first record there were only fillers.
         let (lsn, end) = (lsn.max(source.first), state.progress.written);
         let cursor = Cursor::new(source, lsn, end, &self.options).leading_to(&state.marker);
-        Position::new(&self.queue, cursor, state)
+        Position::new(&self.queue, cursor, &mut state)
     }
 
     fn not_a_boundary(&self, lsn: Lsn) -> Error {

@@ -67,15 +67,12 @@ pub(crate) struct Header {
 
 impl Header {
     /// The header at the start of `bytes`, if it was written at `lsn` of the log with this `seed`.
-    #[inline(always)]
-    #[expect(clippy::inline_always, reason = "as `Cursor::step`")]
     pub(crate) fn decode(bytes: &[u8], seed: u32, lsn: u64) -> Option<Self> {
         let header = Self::parse(bytes, lsn)?;
         (header.check == check(bytes, seed, lsn)).then_some(header)
     }
 
     /// The fields at the start of `bytes`, which nothing has shown to be a header.
-    #[inline]
     pub(crate) fn parse(bytes: &[u8], lsn: u64) -> Option<Self> {
         let mut fields = Fields(bytes);
         Some(Self {
@@ -90,17 +87,14 @@ impl Header {
         })
     }
 
-    #[inline]
     pub(crate) fn is_filler(self) -> bool {
         self.size & FILLER != 0
     }
 
-    #[inline]
     pub(crate) fn len(self) -> usize {
         (self.size & !FILLER) as usize
     }
 
-    #[inline]
     pub(crate) fn end(self) -> u64 {
         self.lsn + HEADER_SPAN + self.len() as u64
     }
@@ -133,7 +127,6 @@ fn check_of_position(bytes: &[u8]) -> Option<u32> {
     Some(crc_before(crc_before(Fields(check).u32()?, &[0; 4]), covered))
 }
 
-#[inline]
 fn check(header: &[u8], seed: u32, lsn: u64) -> u32 {
     let mut covered = [0; 32];
     covered[..8].copy_from_slice(&lsn.to_le_bytes());
@@ -151,7 +144,6 @@ fn size(len: usize) -> u32 {
 }
 
 /// The part of a header that depends on the payload alone. [`Chain::finish`] fills in the rest.
-#[inline]
 pub(crate) fn draft(parts: &[&[u8]]) -> [u8; HEADER_LEN] {
     let mut header = [0; HEADER_LEN];
     let crc = parts.iter().fold(0, |crc, part| crc32c_append(crc, part));

@@ -80,7 +80,7 @@ impl ScannedLog {
         // A patch may have taken space that a power cut took from a database's main file.
         writer.release(0)?;
         if options.reserve > 0 {
-            writer.restore_reserve()?;
+            writer.files.restore_reserve(writer.progress.written, writer.marker.base)?;
         }
         Ok(writer)
     }

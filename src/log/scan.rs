@@ -16,7 +16,7 @@ use super::cursor::{Cursor, Flaw, Salt};
 use super::marker::{COPIES, Marker, salt_steps};
 use super::open::LockedLog;
 use super::options::LogOptions;
-use super::record::{FILLER_SPAN_MAX, HEADER_SPAN, Header, Record};
+use super::record::{FILLER_SPAN_MAX, HEADER_SPAN, Header, PAYLOAD_MAX, Record};
 use super::report::Recovery;
 use super::space::Source;
 use crate::error::{Damage, Error, Result};
@@ -170,8 +170,15 @@ impl LockedLog {
         // A patch hides the bytes that it replaces, and its own salt is used only once it is gone.
         let (from, oldest) =
             marker.patch.map_or((end, marker.next_salt()), |it| (it.at, marker.salt));
-        let source = Source::new(&self.space, &Marker { patch: None, ..marker });
-        let mut cursor = Cursor::new(source, from, self.limit, &self.options);
+        let cursor_at = |lsn, limit| {
+            let source = Source::new(&self.space, &Marker { patch: None, ..marker });
+            Cursor::new(
+                source,
+                lsn,
+                limit,
+                &LogOptions { record_limit: PAYLOAD_MAX, ..self.options },
+            )
+        };
         // A later truncation may have removed or zeroed what came next, and a restored backup leaves
         // the later segments behind. So the log may go on in any segment. But a closed log goes on
         // right at its end, and a patch zeroes at most a sector there.
@@ -183,23 +190,18 @@ impl LockedLog {
             Some(_) => [from..self.limit, 0..0],
         };
         for mut stretch in stretches {
-            cursor.limit = stretch.end;
+            let mut cursor = cursor_at(stretch.start, stretch.end);
             while let Some(header) =
                 self.next_header(&mut cursor, stretch.start, Salt::Since(oldest))?
             {
                 let is_near = header.lsn == end || salt_steps(header.salt, oldest) < NEAR_SALTS;
-                if is_near || self.is_intact(header)? {
+                if is_near || cursor_at(header.lsn, self.limit).step(None)?.is_ok() {
                     return Err(self.mismatched_head());
                 }
                 stretch.start = header.lsn + 1;
             }
         }
         Ok(())
-    }
-
-    fn is_intact(&self, header: Header) -> Result<bool> {
-        let mut cursor = Cursor::new(self.source(), header.lsn, self.limit, &LogOptions::EXAMINE);
-        Ok(cursor.step(None)?.is_ok())
     }
 
     fn mismatched_head(&self) -> Error {

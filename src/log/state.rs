@@ -1,12 +1,14 @@
 //! What the threads that use one log share, under its one lock.
 
-use super::cuts::Cuts;
+use std::sync::Weak;
+
 use super::marker::Marker;
 use super::report::LogStats;
 use super::space::Space;
 use super::writer::{Goal, Progress, Writer};
 use crate::error::{Error, Result};
 use crate::format::Lsn;
+use crate::sync::AtomicU64;
 
 #[derive(Debug, Default)]
 #[expect(clippy::struct_excessive_bools, reason = "they are independent of each other")]
@@ -35,7 +37,8 @@ pub(crate) struct State {
     /// Set during a turn that moves the end of the log. Appenders and new readers wait for it.
     pub(crate) end_is_moving: bool,
     pub(crate) may_use_reserve: bool,
-    pub(crate) cuts: Cuts,
+    /// Where each reader and follower is told of the cuts of a suffix.
+    pub(crate) readers: Vec<Weak<AtomicU64>>,
     pub(crate) records: u64,
     pub(crate) commits: u64,
     /// The message of the failure that stopped the log.
@@ -76,7 +79,6 @@ impl State {
     }
 
     /// Fails if the log has stopped.
-    #[inline]
     pub(crate) fn check(&self) -> Result<()> {
         self.failure.as_ref().map_or(Ok(()), |cause| Err(Error::Poisoned { cause: cause.clone() }))
     }

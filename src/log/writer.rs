@@ -184,15 +184,6 @@ impl Writer {
         self.release(0)
     }
 
-    /// Takes as much of the reserve as there is room for. A power cut or a copy may have lost it.
-    pub(crate) fn restore_reserve(&mut self) -> Result<()> {
-        self.files.space.head.fill_holes()?;
-        match self.files.keep_reserve(self.progress.written, self.marker.base) {
-            Err(error) if error.is_out_of_space() => Ok(()),
-            result => result,
-        }
-    }
-
     pub(crate) fn release(&mut self, spare: u64) -> Result<()> {
         self.files.release(self.marker.first(), self.progress.written, self.marker.base, spare)
     }

@@ -116,7 +116,9 @@ pub(super) fn open(fs: &Fs, path: &Path, options: PagerOptions) -> Result<Pager>
     let shared = Arc::new(Shared::new(main, wal, index, options));
     let mut pager = Pager { shared, latest, stamps, schedule, recovery };
     if !options.wal.read_only {
-        pager.shared.main.file.fill_holes()?;
+        // A sparse copy has holes where that space was.
+        let file = &pager.shared.main.file;
+        let _ = file.allocate(0, file.len()?);
         // A power cut may have given that space back, and the WAL must not be the one to take it.
         pager.reserve_space(main_count);
     }

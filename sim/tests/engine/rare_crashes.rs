@@ -3,6 +3,7 @@
 use wreckon::vfs::OpenOptions;
 use wreckon::{Log, LogOptions, PageNo, Pager, PagerOptions};
 use wreckon_sim::Fault::{Drop, Enospc, Fsync, Kill, Shred, Stale, Tear};
+use wreckon_sim::disk::Disk;
 use wreckon_sim::{Aftermath, CrashTest, Run};
 
 use crate::support::{fill_pages, overwrite, page_bytes};
@@ -168,6 +169,37 @@ fn a_padded_log_never_rewrites_a_commit_in_place() {
     };
     let test = CrashTest::new(workload, check).faults([Kill, Shred, Enospc]);
     test.rounds(3).seeds(1000).run().assert();
+}
+
+#[test]
+fn taking_the_reserve_of_a_wal_writes_no_sector_with_a_marker_or_a_record_in_it() {
+    const PLAIN: PagerOptions = PagerOptions::new().page_size(512).zero_ahead(0);
+    let workload = |run: &Run<()>| {
+        let mut pager = Pager::open(run.fs(), "new", PLAIN.pad_to(512))?;
+        fill_pages(&mut pager, 0..1, 1)?;
+        // The WAL of this backup has no reserve, and ends in the middle of a sector.
+        let mut original = Pager::open(&Disk::new().fs(), "db", PLAIN)?;
+        fill_pages(&mut original, 0..1, 1)?;
+        if !run.fs().exists("copy")? {
+            original.backup(run.fs(), "copy").map(|()| run.ack(()))?;
+            Pager::open(run.fs(), "copy", PLAIN.pad_to(512))?;
+        }
+        Ok(())
+    };
+    let check = |after: &Aftermath<()>| {
+        Pager::open(after.fs(), "new", PLAIN.pad_to(512))?;
+        if !after.acked().is_empty() {
+            assert_eq!(page_bytes(&Pager::open(after.fs(), "copy", PLAIN.pad_to(512))?), [1]);
+        }
+        Ok(())
+    };
+    CrashTest::new(workload, check)
+        .faults([Shred, Enospc])
+        .rounds(2)
+        .images(24)
+        .seeds(300)
+        .run()
+        .assert();
 }
 
 #[test]
