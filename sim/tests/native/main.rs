@@ -9,6 +9,7 @@ mod faults;
 mod files;
 mod harness;
 mod limits;
+mod released;
 mod same_verdicts;
 mod support;
 mod threads;
