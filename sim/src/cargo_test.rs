@@ -11,9 +11,9 @@ use crate::count::parse_count;
 use crate::crash_test::CrashTest;
 use crate::report::outcome::{Report, Verdict};
 use crate::report::text::{decode_text, file_name, read_head, shell_word};
-use crate::search::lines::LineReader;
-use crate::search::replay::Replay;
-use crate::search::run::SearchRun;
+use crate::search::replay::file::Replay;
+use crate::search::replay::lines::LineReader;
+use crate::search::run::seeds::SearchRun;
 
 /// Where failures are kept, in the package being tested.
 const FAILURES: &str = "wreckon-failures";

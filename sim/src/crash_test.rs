@@ -21,10 +21,10 @@ use crate::oracle::subject::{Result, Subject};
 use crate::report::audit::Audit;
 use crate::report::outcome::Report;
 use crate::report::shard::Shard;
-use crate::search::plan::{SearchScope, TestPlan};
-use crate::search::replay::Replay;
-use crate::search::run::Progress;
-use crate::search::run::SearchRun;
+use crate::search::plan::test_plan::{SearchScope, TestPlan};
+use crate::search::replay::file::Replay;
+use crate::search::run::seeds::Progress;
+use crate::search::run::seeds::SearchRun;
 
 /// How many seeds a test runs unless told otherwise.
 const SEEDS: u64 = 1000;
@@ -427,7 +427,7 @@ impl CrashTest {
     pub fn audit_with(&self, mut observer: impl FnMut(Progress<'_>) -> ControlFlow<()>) -> Audit {
         self.searching(|test| {
             let (plan, scope) = test.settled();
-            crate::search::audit::audit(&plan, &scope, &mut observer)
+            crate::search::run::audit::audit(&plan, &scope, &mut observer)
         })
     }
 }

@@ -12,6 +12,11 @@
 //! | place a fault by hand | [`disk::Disk`] |
 //! | read what a search found | [`Report`] |
 
+#![cfg_attr(
+    not(all(feature = "native", target_os = "linux", target_arch = "x86_64", target_env = "gnu")),
+    allow(dead_code, reason = "much is there only for real processes")
+)]
+
 mod adapters;
 mod cargo_test;
 mod choice;
@@ -21,6 +26,8 @@ mod crash_test;
 pub mod disk;
 #[cfg(all(feature = "exec", target_os = "linux", target_arch = "x86_64"))]
 pub mod exec;
+#[cfg(all(feature = "native", target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
+mod lockstep;
 #[cfg(feature = "native")]
 mod native;
 mod oracle;
@@ -45,9 +52,9 @@ pub use oracle::invariant::Invariant;
 pub use oracle::reached::reached;
 pub use oracle::subject::{Ack, Error, Result, Subject, WrongData};
 pub use report::{Report, Verdict, Violation};
-pub use search::lines::ReplayError;
-pub use search::replay::Replay;
-pub use search::run::Progress;
+pub use search::replay::file::Replay;
+pub use search::replay::lines::ReplayError;
+pub use search::run::seeds::Progress;
 pub use wreckon::vfs;
 
 #[cfg(all(doctest, feature = "native"))]

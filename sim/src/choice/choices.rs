@@ -65,13 +65,11 @@ impl BranchPoint {
 
 impl Choices {
     /// Samples from the seed `entropy`, and leaves the last word to `relay`.
-    #[allow(dead_code, reason = "only native tests need it")]
     pub(crate) fn relayed(seed: Seed, entropy: u64, relay: DecisionRelay) -> Self {
         Self { seed, entropy: Entropy::seeded(entropy), relay: Some(relay), ..Self::default() }
     }
 
     /// Whether a script answers for what the program does.
-    #[allow(dead_code, reason = "only native tests need it")]
     pub(crate) fn follows_script(&self) -> bool {
         self.script.is_some()
     }

@@ -22,7 +22,6 @@ impl<'a> Dice<'a> {
     }
 
     /// The non-zero decisions of the history so far.
-    #[allow(dead_code, reason = "only native tests need it")]
     pub(crate) fn decisions(&self) -> Vec<(DecisionKey, u64)> {
         self.choices.script().iter().collect()
     }

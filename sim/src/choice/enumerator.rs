@@ -79,7 +79,6 @@ impl Enumerator {
 
     /// Visits only the images in which at most `count` changes went wrong, and in which a torn
     /// write lands up to some sector.
-    #[cfg_attr(not(test), allow(dead_code, reason = "only traced programs need it"))]
     pub(crate) fn losses_at_most(mut self, count: usize) -> Self {
         self.losses_max = count;
         self

@@ -17,7 +17,6 @@ macro_rules! errnos {
         impl Errno {
             /// The error that the system gives this number.
             #[cfg(unix)]
-            #[allow(dead_code, reason = "only native tests need it")]
             pub(crate) const fn from_raw(number: i32) -> Option<Self> {
                 match number {
                     $(libc::$name => Some(Self::$errno),)*

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::builder::{Exec, ExecMode};
-use super::replay::ExecReplay;
+use super::replay::file::ExecReplay;
 use crate::cargo_test::{TestContext, failures_dir, saved_files, say_diverged, say_not_ours};
 use crate::report::outcome::{Report, Verdict};
 

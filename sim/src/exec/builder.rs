@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::commands::Commands;
-use super::replay::ExecReplay;
+use super::replay::file::ExecReplay;
 use crate::choice::seed::Seed;
 use crate::crash_test::{JOBS, ROUNDS, within};
 use crate::disk::faults::kinds::Faults;

@@ -10,8 +10,15 @@
 //!                                   └── further rounds ─┘
 //! ```
 //!
-//! `search` spends the budget, `program` presents the recordings to the walk, and `runner` sees to
-//! it that no command runs twice on one input. `host` runs them, through the supervisor.
+//! | Part | Job |
+//! |---|---|
+//! | `builder`, `assert`, `functions` | what users call |
+//! | `session`, `search` | one test from its setup to its report, and how its budget is spent |
+//! | `program`, `states/` | presents the recordings to the walk, and judges each image |
+//! | `cache`, `executor` | sees to it that no command runs twice on one input, and runs the rest |
+//! | `traced_run`, `server` | one traced run, and the server that it may have |
+//! | `tracer/`, `recorder/` | the ptrace loop, and what it writes down |
+//! | `process/` | shells, their directories and their output |
 //!
 //! ```no_run
 //! use wreckon_sim::exec::Exec;
@@ -23,18 +30,21 @@
 
 mod assert;
 mod builder;
+mod cache;
 mod commands;
-mod expected;
+mod executor;
 mod functions;
-mod host;
-mod lines;
+mod process;
 mod program;
+mod recorder;
 mod replay;
-mod run;
-mod runner;
 mod search;
-mod state;
+mod server;
+mod session;
+mod states;
+mod traced_run;
+mod tracer;
 
 pub use builder::Exec;
 pub use functions::ExecAftermath;
-pub use replay::ExecReplay;
+pub use replay::file::ExecReplay;

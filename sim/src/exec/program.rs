@@ -3,10 +3,14 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::expected::{Expectation, ExpectedStates};
-use super::host::{CheckRequest, misfit};
-use super::runner::CommandRunner;
-use super::state::{Doubt, Objection};
+use super::cache::CommandCache;
+use super::executor::{CheckRequest, misfit};
+use super::process::failure::CommandRole;
+use super::process::input::{AckedLines, CommandInput};
+use super::recorder::faults::{KINDS, PlannedFault};
+use super::recorder::recording::Recording;
+use super::states::expected::{Expectation, ExpectedStates};
+use super::states::judge::{Doubt, Objection};
 use crate::choice::dice::Dice;
 use crate::choice::entropy::Entropy;
 use crate::choice::key::{DecisionKind, Position};
@@ -21,15 +25,12 @@ use crate::oracle::invariant::{BrokenInvariant, Invariant, brief};
 use crate::oracle::process::ProcessRun;
 use crate::oracle::program::{Program, PromiseTimeline, Promises};
 use crate::report::text::count;
-use crate::supervisor::failure::CommandRole;
-use crate::supervisor::faults::{KINDS, PlannedFault};
-use crate::supervisor::input::{AckedLines, CommandInput};
+use crate::supervisor::files::player::{StepPlayer, join};
+use crate::supervisor::files::steps::RecordedOp;
 use crate::supervisor::locks::lock;
-use crate::supervisor::player::{RecordingPlayer, join};
-use crate::supervisor::recording::{RecordedOp, Recording};
 
 #[derive(Debug)]
-pub(super) struct ExecProgram(pub(super) Arc<CommandRunner>);
+pub(super) struct ExecProgram(pub(super) Arc<CommandCache>);
 
 impl Program for ExecProgram {
     fn faults(&self) -> Faults {
@@ -37,7 +38,7 @@ impl Program for ExecProgram {
     }
 
     fn ack_hint(&self) -> &'static str {
-        if self.0.host.commands().state.is_some() {
+        if self.0.executor.commands().state.is_some() {
             ". Have --run print and flush a line for each thing that it has saved"
         } else {
             ". Does the program end each line, and flush it?"
@@ -59,8 +60,8 @@ impl Program for ExecProgram {
     }
 
     fn begin(&self, _: &mut Dice<'_>, faults: Faults) -> Rc<dyn Promises> {
-        let (runner, acked) = (self.0.clone(), AckedLines::default());
-        Rc::new(ExecPromises { runner, faults, acked, states: None, owed: None, blind: false })
+        let (cache, acked) = (self.0.clone(), AckedLines::default());
+        Rc::new(ExecPromises { cache, faults, acked, states: None, owed: None, blind: false })
     }
 }
 
@@ -91,7 +92,7 @@ struct Moment {
 /// What the program has printed up to some moment.
 #[derive(Clone)]
 struct ExecPromises {
-    runner: Arc<CommandRunner>,
+    cache: Arc<CommandCache>,
     /// The kinds of fault that are on.
     faults: Faults,
     acked: AckedLines,
@@ -113,10 +114,10 @@ impl Promises for ExecPromises {
             let (acked, round) = (self.acked.clone(), process.round - 1);
             let input = CommandInput { state, acked, round, faults: process.earlier };
             let expected = self.states.as_ref().map(StatesSoFar::expectation);
-            self.runner.check(&CheckRequest { input, expected }, process.first_of_its_kind)
+            self.cache.check(&CheckRequest { input, expected }, process.first_of_its_kind)
         };
         // The pages that a failed sync left unwritten may still be in the cache, or may be gone.
-        let cached = process.machine.lock().state.clone();
+        let cached = process.machine.lock().disk.state.clone();
         let objection = judge(cached).or_else(|| {
             let state = evicted(&mut process.machine.lock())?;
             judge(state)
@@ -145,22 +146,19 @@ impl Promises for ExecPromises {
     ) -> Result<PromiseTimeline, BrokenInvariant> {
         let mut machine = process.machine.lock();
         // Faults strike the real program, and reach the model through its recording.
-        machine.injector = FaultInjector::NONE;
+        machine.disk.injector = FaultInjector::NONE;
         // Step 0 is the check's, and holds the choice of a fault.
-        machine.begin_step(1);
+        machine.run.begin_step(1);
         machine.note(CallSite::None, EventKind::Start, None);
         if let Some(sync) =
             self.owed.as_ref().filter(|_| process.after != Some(ProcessEnding::PowerLoss))
         {
-            machine.state.apply(sync);
-            machine.trace[0].change = Some(sync.clone());
+            machine.disk.state.apply(sync);
+            machine.run.trace[0].change = Some(sync.clone());
         }
         let played = self.recording(&mut machine, process.round).and_then(|recording| {
             let timeline = self.play(&mut machine, &recording);
-            Some((
-                timeline.map_err(|doubt| self.runner.give_up::<()>(Some(doubt))).ok()?,
-                recording,
-            ))
+            Some((timeline.map_err(|doubt| self.cache.give_up::<()>(Some(doubt))).ok()?, recording))
         });
         drop(machine);
         let Some((timeline, recording)) = played else {
@@ -189,18 +187,18 @@ impl ExecPromises {
         if self.blind {
             return None;
         }
-        let (state, acked) = (machine.state.clone(), self.acked.clone());
+        let (state, acked) = (machine.disk.state.clone(), self.acked.clone());
         let input = CommandInput { state, acked, round, faults: Faults::NONE };
         let kinds = KINDS.iter().filter(|(fault, _)| self.faults.contains(*fault));
         let rivals = kinds.clone().count() as u64;
         let planned_fault = kinds.into_iter().find_map(|&(fault, kind)| {
             // A script needs no run without the fault to choose from, so a replay makes none.
-            let plain = || self.runner.record(&input, None);
+            let plain = || self.cache.record(&input, None);
             let all = || {
-                let per_kind = lock(&self.runner.budget).faults_per_kind.unwrap_or(usize::MAX);
+                let per_kind = lock(&self.cache.budget).faults_per_kind.unwrap_or(usize::MAX);
                 let (decisions, are_all) = plain()
                     .map_or((Vec::new(), true), |it| it.fault_targets.decisions(fault, per_kind));
-                lock(&self.runner.budget).skipped_faults |= !are_all;
+                lock(&self.cache.budget).skipped_faults |= !are_all;
                 Some((None, std::iter::once(0).chain(decisions).collect()))
             };
             let sample = |entropy: &mut Entropy| {
@@ -208,9 +206,12 @@ impl ExecPromises {
                 plain.map_or(0, |plain| plain.fault_targets.sample(fault, entropy))
             };
             let key = Position::at(round, 0).key(kind);
-            PlannedFault::decided(fault, machine.choices.ask_reduced(key, u64::MAX, all, sample))
+            PlannedFault::decided(
+                fault,
+                machine.run.choices.ask_reduced(key, u64::MAX, all, sample),
+            )
         });
-        self.runner.record(&input, planned_fault)
+        self.cache.record(&input, planned_fault)
     }
 
     /// Plays `recording` into the machine, and gives what was promised at each moment of it.
@@ -219,19 +220,19 @@ impl ExecPromises {
         machine: &mut Machine,
         recording: &Arc<Recording>,
     ) -> Result<PromiseTimeline, Doubt> {
-        let run = self.runner.host.expected_states(&machine.state, recording)?;
+        let run = self.cache.executor.expected_states(&machine.disk.state, recording)?;
         let (mut text, mut acks) = (self.acked.bytes().to_vec(), 0);
         let mut moments = vec![Moment { event: 0, acks, acked_len: text.len(), owed: None }];
-        let mut player = RecordingPlayer::new(&machine.state);
+        let mut player = StepPlayer::new(&machine.disk.state);
         let mut steps = recording.steps.iter().peekable();
         while let Some(step) = steps.next() {
-            let first = machine.trace.len();
+            let first = machine.run.trace.len();
             player.play(machine, step).map_err(misfit)?;
             match (&step.op, steps.peek().map(|next| &next.op)) {
                 (RecordedOp::Store { .. }, Some(RecordedOp::Store { .. })) => join(machine, first),
                 (RecordedOp::Write { synced: true, .. }, _) => {
-                    let (last, acked_len) = (machine.trace.len() - 1, text.len());
-                    let owed = machine.trace[last].change.clone();
+                    let (last, acked_len) = (machine.run.trace.len() - 1, text.len());
+                    let owed = machine.run.trace[last].change.clone();
                     moments.push(Moment { event: first, acks, acked_len, owed });
                     moments.push(Moment { event: last, acks, acked_len, owed: None });
                 }
@@ -256,15 +257,16 @@ impl ExecPromises {
 
 /// The disk without the pages that a failed sync left unwritten, if there are any.
 fn evicted(machine: &mut Machine) -> Option<DiskState> {
-    let unwritten = |&ino| machine.state.file(ino).unwritten(0..u64::MAX).map(move |it| (ino, it));
-    let pages: Vec<_> = machine.state.unsettled.iter().flat_map(unwritten).collect();
+    let unwritten =
+        |&ino| machine.disk.state.file(ino).unwritten(0..u64::MAX).map(move |it| (ino, it));
+    let pages: Vec<_> = machine.disk.state.unsettled.iter().flat_map(unwritten).collect();
     let key = Position::at(machine.position().round, 0).key(DecisionKind::Evict);
-    if pages.is_empty() || !machine.choices.flag(key, |_| true) {
+    if pages.is_empty() || !machine.run.choices.flag(key, |_| true) {
         return None;
     }
     let text = format!("{} that a failed sync left", count(pages.len() as u64, "page"));
     machine.note(CallSite::None, EventKind::Evict, Some(text.into()));
-    let mut state = machine.state.clone();
+    let mut state = machine.disk.state.clone();
     for (ino, page) in pages {
         state.apply(&DiskChange::Evict(ino, page));
     }

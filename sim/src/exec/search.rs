@@ -13,17 +13,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, mpsc};
 use std::thread;
 
-use super::runner::CommandRunner;
+use super::cache::CommandCache;
 use crate::choice::choices::Choices;
 use crate::choice::enumerator::Enumerator;
 use crate::choice::seed::Seed;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::report::outcome::{Coverage, Report};
-use crate::search::counts::SearchCounts;
-use crate::search::coverage::CoverageCounts;
-use crate::search::plan::{SearchScope, TestPlan};
-use crate::search::run::SearchRun;
-use crate::search::walk::{WalkOptions, WalkResult, WalkStop, walk};
+use crate::search::plan::coverage::CoverageCounts;
+use crate::search::plan::test_plan::{SearchScope, TestPlan};
+use crate::search::run::seeds::SearchRun;
+use crate::search::walk::counts::SearchCounts;
+use crate::search::walk::walker::{WalkOptions, WalkResult, WalkStop, walk};
 use crate::supervisor::locks::lock;
 
 /// The most rounds that are searched systematically. Seeds go on to any further ones.
@@ -77,7 +77,7 @@ fn systematic_phases(plan: &TestPlan) -> Vec<SystematicPhase> {
 }
 
 struct ExecSearch<'a> {
-    runner: &'a CommandRunner,
+    cache: &'a CommandCache,
     plan: &'a TestPlan,
     scope: &'a SearchScope,
     search_run: SearchRun<'a>,
@@ -85,9 +85,9 @@ struct ExecSearch<'a> {
     states: usize,
 }
 
-/// Hands the walks of a phase to `take`, until it breaks or the runner halts them.
+/// Hands the walks of a phase to `take`, until it breaks or the cache halts them.
 fn walks(
-    (runner, plan, scope): (&CommandRunner, &TestPlan, &SearchScope),
+    (cache, plan, scope): (&CommandCache, &TestPlan, &SearchScope),
     phase: SearchPhase,
     mut covered: CoverageCounts,
     mut take: impl FnMut(WalkResult) -> ControlFlow<()>,
@@ -100,7 +100,7 @@ fn walks(
         let options =
             WalkOptions { full: true, points_per_kind, covered: Some(&covered), ..options };
         let choices = Choices::seeded(scope.first).enumerating(enumerator);
-        let mut walked = walk(&plan, choices, options, &runner.watch);
+        let mut walked = walk(&plan, choices, options, &cache.watch);
         walked.counts.seeds = 0;
         let _ = take(walked);
         return;
@@ -110,12 +110,12 @@ fn walks(
         Some(seeds) => seed.0.wrapping_sub(scope.first.0) < seeds,
         None => stale < STALE_SEEDS_MAX,
     };
-    while is_wanted(seed, stale) && !runner.watch.halt.load(Ordering::Relaxed) {
-        let before = lock(&runner.budget).checks.len();
+    while is_wanted(seed, stale) && !cache.watch.halt.load(Ordering::Relaxed) {
+        let before = lock(&cache.budget).checks.len();
         let options = WalkOptions { covered: Some(&covered), ..options };
         let own_plan = TestPlan { images: plan.images.saturating_mul(factor), ..plan.clone() };
-        let walked = walk(&own_plan, Choices::seeded(seed), options, &runner.watch);
-        let new = lock(&runner.budget).checks.len() - before;
+        let walked = walk(&own_plan, Choices::seeded(seed), options, &cache.watch);
+        let new = lock(&cache.budget).checks.len() - before;
         stale = if new == 0 { stale + 1 } else { 0 };
         let wants_more = scope.seeds.is_none() && new < plan.images as usize / 2;
         factor = if wants_more { IMAGES_FACTOR_MAX.min(2 * factor) } else { factor.div_ceil(2) };
@@ -132,24 +132,24 @@ impl ExecSearch<'_> {
     /// walks counted. Otherwise it charges for none, and stops at about the first that fails, unless
     /// the search would go on after that.
     fn walk_ahead_of_checks(&self, phase: SearchPhase) -> Option<SearchCounts> {
-        let Self { runner, plan, scope, .. } = *self;
+        let Self { cache, plan, scope, .. } = *self;
         let (sender, receiver) = mpsc::sync_channel(scope.jobs());
         let (receiver, ended) = (Mutex::new(receiver), AtomicBool::new(false));
-        let budget_before = lock(&runner.budget).clone();
-        lock(&runner.budget).prefetching = Some(sender);
+        let budget_before = lock(&cache.budget).clone();
+        lock(&cache.budget).prefetching = Some(sender);
         let work = || {
             let next = || lock(&receiver).recv().ok();
             for (key, request) in
                 std::iter::from_fn(next).filter(|_| !ended.load(Ordering::Relaxed))
             {
-                let goes_on = match runner.answer(&key, &request, false) {
+                let goes_on = match cache.answer(&key, &request, false) {
                     Ok(None) => true,
                     Ok(Some(objection)) => scope.outlasts_failures() && !objection.is_hang(),
                     Err(_) => false,
                 };
                 if !goes_on {
                     ended.store(true, Ordering::Relaxed);
-                    runner.watch.halt.store(true, Ordering::Relaxed);
+                    cache.watch.halt.store(true, Ordering::Relaxed);
                 }
             }
         };
@@ -158,9 +158,9 @@ impl ExecSearch<'_> {
             for _ in 0..scope.jobs() {
                 threads.spawn(work);
             }
-            let _ending = EndOfRequests(runner);
+            let _ending = EndOfRequests(cache);
             let covered = self.search_run.counts.coverage.clone();
-            walks((runner, plan, scope), phase, covered, |walked| {
+            walks((cache, plan, scope), phase, covered, |walked| {
                 has_failed |= !walked.failures.is_empty()
                     || !matches!(walked.stop, None | Some(WalkStop::Halted));
                 counts.add(walked.counts);
@@ -171,11 +171,11 @@ impl ExecSearch<'_> {
                 }
             });
         });
-        runner.watch.halt.store(false, Ordering::Relaxed);
+        cache.watch.halt.store(false, Ordering::Relaxed);
         let is_final =
-            !has_failed && runner.all_checks_passed() && lock(&runner.budget).doubt.is_none();
+            !has_failed && cache.all_checks_passed() && lock(&cache.budget).doubt.is_none();
         if !is_final {
-            *lock(&runner.budget) = budget_before;
+            *lock(&cache.budget) = budget_before;
         }
         is_final.then_some(counts)
     }
@@ -183,29 +183,29 @@ impl ExecSearch<'_> {
     /// Searches one phase within `quota`, and tells whether it saw all of it. Breaks when the
     /// search is over.
     fn phase(&mut self, phase: SearchPhase, quota: usize) -> ControlFlow<(), bool> {
-        let Self { runner, plan, scope, .. } = *self;
+        let Self { cache, plan, scope, .. } = *self;
         let per_kind =
             if let SearchPhase::Systematic(it) = phase { it.points_per_kind } else { None };
-        lock(&runner.budget).begin_phase(quota, per_kind);
-        runner.watch.halt.store(false, Ordering::Relaxed);
+        lock(&cache.budget).begin_phase(quota, per_kind);
+        cache.watch.halt.store(false, Ordering::Relaxed);
         let passed = self.walk_ahead_of_checks(phase);
         let (mut flow, mut skipped) = (ControlFlow::Continue(()), false);
         let covered = self.search_run.counts.coverage.clone();
         let mut take = |mut walked: WalkResult| {
             walked.stop.take_if(|stop| matches!(stop, WalkStop::Halted));
             skipped |= walked.counts.skipped_states;
-            self.states = lock(&runner.budget).checks.len();
+            self.states = lock(&cache.budget).checks.len();
             let diagnoses = walked.stop.is_some() || !walked.failures.is_empty();
             let add = || self.search_run.add(walked);
-            flow = if diagnoses { runner.outside_budget(add) } else { add() };
+            flow = if diagnoses { cache.outside_budget(add) } else { add() };
             flow
         };
         match passed {
             Some(counts) => _ = take(WalkResult { counts, ..WalkResult::default() }),
-            None => walks((runner, plan, scope), phase, covered, take),
+            None => walks((cache, plan, scope), phase, covered, take),
         }
         flow?;
-        let budget = lock(&runner.budget);
+        let budget = lock(&cache.budget);
         let complete = !(skipped || budget.skipped_faults || budget.cut);
         if budget.doubt.is_some() {
             ControlFlow::Break(())
@@ -222,7 +222,7 @@ impl ExecSearch<'_> {
             let phases = std::mem::take(&mut unfinished);
             for (index, &phase) in phases.iter().enumerate() {
                 // A quarter is kept for the seeds, and some of the rest for the phases to come.
-                let spent = lock(&self.runner.budget).spent();
+                let spent = lock(&self.cache.budget).spent();
                 let left = (max - max / 4).saturating_sub(spent);
                 let is_last = points_per_kind.is_none() && index + 1 == phases.len();
                 let share = if is_last { left } else { left - left / 3 };
@@ -238,7 +238,7 @@ impl ExecSearch<'_> {
 }
 
 /// Tells the threads that run checks that no more will come, even if a walk panics.
-struct EndOfRequests<'a>(&'a CommandRunner);
+struct EndOfRequests<'a>(&'a CommandCache);
 
 impl Drop for EndOfRequests<'_> {
     fn drop(&mut self) {
@@ -248,13 +248,13 @@ impl Drop for EndOfRequests<'_> {
 
 /// Makes the control run, and then searches.
 pub(super) fn search<'a>(
-    runner: &'a CommandRunner,
+    cache: &'a CommandCache,
     plan: &'a TestPlan,
     scope: &'a SearchScope,
     mut search_run: SearchRun<'a>,
 ) -> Report {
-    let sound = search_run.control().is_continue() && lock(&runner.budget).doubt.is_none();
-    let mut search = ExecSearch { runner, plan, scope, search_run, states: 0 };
+    let sound = search_run.control().is_continue() && lock(&cache.budget).doubt.is_none();
+    let mut search = ExecSearch { cache, plan, scope, search_run, states: 0 };
     let complete = sound.then(|| search.all_phases().continue_value()).flatten();
     let mut report = search.search_run.report();
     report.crash_states = search.states as u64;

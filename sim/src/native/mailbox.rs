@@ -1,7 +1,7 @@
 //! A page of memory that a supervisor shares with its processes, one of which runs at a time.
 //!
-//! Stopping a process costs far more than most of what it has to say. So it finds its task here,
-//! and leaves its [notices](super::protocol::Notice) here for the next time that it stops anyway.
+//! Stopping a process costs far more than most of what it has to say. So it leaves its
+//! [notices](super::protocol::Notice) here for its next request.
 
 #![expect(unsafe_code, reason = "it maps shared memory")]
 
@@ -14,23 +14,17 @@ use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
-use smallvec::SmallVec;
+use crate::supervisor::arch::PAGE;
 
-use crate::supervisor::tracee::PAGE;
-
-/// The most bytes of notices that wait.
-const NOTICES_MAX: usize = 3000;
-const TASK_MAX: usize = 1000;
-
-/// Bytes that one side adds to, and the other reads.
+/// Bytes that a process adds to, and its supervisor takes. Zeros are an empty one.
 #[derive(Debug)]
 #[repr(C)]
-pub(super) struct Slot<const N: usize> {
+pub(super) struct Mailbox {
     len: AtomicUsize,
-    bytes: [AtomicU8; N],
+    bytes: [AtomicU8; PAGE - size_of::<usize>()],
 }
 
-impl<const N: usize> Slot<N> {
+impl Mailbox {
     /// Adds all of `bytes` or, if there is no room, none. Tells which.
     pub(super) fn add(&self, bytes: &[u8]) -> bool {
         let len = self.len.load(Relaxed);
@@ -42,38 +36,8 @@ impl<const N: usize> Slot<N> {
         true
     }
 
-    /// A copy of the bytes from `offset` on.
-    pub(super) fn read_from(&self, offset: usize) -> SmallVec<[u8; TASK_MAX]> {
-        let bytes = self.bytes.get(offset..self.len.load(Acquire)).unwrap_or_default();
-        bytes.iter().map(|byte| byte.load(Relaxed)).collect()
-    }
-
-    pub(super) fn clear(&self) {
-        self.len.store(0, Relaxed);
-    }
-}
-
-/// Any bytes are a valid one, and zeros are an empty one.
-#[derive(Debug)]
-#[repr(C)]
-pub(super) struct Mailbox {
-    /// One more than the length of the trace, or 0 while notes and pauses cannot wait.
-    trace_end: AtomicUsize,
-    /// It is empty if the task is too long for it.
-    pub(super) task: Slot<TASK_MAX>,
-    pub(super) notices: Slot<NOTICES_MAX>,
-}
-
-const _: () = assert!(size_of::<Mailbox>() <= PAGE);
-
-impl Mailbox {
-    /// The length of the trace with the notes that wait, if more of them may wait.
-    pub(super) fn trace_len(&self) -> Option<usize> {
-        self.trace_end.load(Relaxed).checked_sub(1)
-    }
-
-    pub(super) fn set_trace_len(&self, len: Option<usize>) {
-        self.trace_end.store(len.map_or(0, |len| len + 1), Relaxed);
+    pub(super) fn take(&self) -> Vec<u8> {
+        self.bytes.iter().take(self.len.swap(0, Acquire)).map(|byte| byte.load(Relaxed)).collect()
     }
 }
 

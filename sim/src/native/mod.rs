@@ -8,7 +8,7 @@
 //! ```text
 //! the test's process                              forks of the test's binary
 //! ┌────────────────────────────┐   system calls   ┌───────────────────────────┐
-//! │ search ── supervise/       │ ◄─────────────── │ the code under test       │
+//! │ search ── parent/          │ ◄─────────────── │ the code under test       │
 //! │            ├ lockstep      │                  │      ▲                    │
 //! │            └ disk model    │ ◄── protocol ─── │ oracle ── child/          │
 //! └────────────────────────────┘                  └───────────────────────────┘
@@ -21,13 +21,9 @@ mod child;
 #[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
 mod mailbox;
 #[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
+mod parent;
+#[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
 mod protocol;
 mod refusal;
-#[cfg_attr(
-    not(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu")),
-    allow(dead_code)
-)]
 pub(crate) mod rerun;
 pub(crate) mod search;
-#[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
-mod supervise;

@@ -19,10 +19,6 @@ use crate::disk::crash::outcome::ProcessEnding;
 use crate::disk::faults::kinds::Faults;
 use crate::oracle::invariant::BrokenInvariant;
 use crate::oracle::process::ProcessRole;
-use crate::supervisor::tracee::MemoryRegion;
-
-/// The size of each of the two buffers in which the supervisor may put a path.
-pub(super) const PATH_BUFFER_LEN: usize = 8192;
 
 /// What the started binary writes on its socket once it has come to the test.
 #[derive(Debug, Serialize, Deserialize)]
@@ -52,8 +48,6 @@ pub(super) struct Addresses {
     pub(super) disk_descriptor: i32,
     /// The functions by which the kernel answers without a system call, and that call's number.
     pub(super) vdso: Vec<(u64, i64)>,
-    /// Where its code was mapped from files. It may have replaced that with copies since.
-    pub(super) code: Vec<MemoryRegion>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -66,20 +60,6 @@ pub(super) enum Notice<'a> {
     },
     BeginStep(u32),
     Reached(&'a str),
-    /// These two stand in for their requests while the mailbox has the length of the trace.
-    #[serde(borrow)]
-    Note(Note<'a>),
-    Pause,
-    /// The check has passed, and the process exits without a stop.
-    Passed,
-}
-
-/// A line for the trace.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Note<'a> {
-    pub(super) site: Option<(&'a str, u32)>,
-    pub(super) what: EventKind,
-    pub(super) text: &'a str,
 }
 
 /// Each is answered by the method of [`ProcessRun`](crate::oracle::process::ProcessRun) that has
@@ -96,8 +76,12 @@ pub(super) enum Request<'a> {
         bound: u64,
         value: u64,
     },
-    #[serde(borrow)]
-    Note(Note<'a>),
+    /// A line for the trace.
+    Note {
+        site: Option<(&'a str, u32)>,
+        what: EventKind,
+        text: &'a str,
+    },
     NextStep(u32),
     /// Time may pass now. Other threads may run, as they do at no other request.
     Pause,

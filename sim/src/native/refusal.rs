@@ -12,7 +12,7 @@ use crate::oracle::program::{Program, PromiseTimeline, Promises};
 
 /// Has the search end with `process`, inconclusive for this `reason`.
 pub(super) fn refuse(process: &ProcessRun, reason: &str) {
-    process.machine.lock().exceeded = Some(LimitExceeded::Unsupported(Arc::from(reason)));
+    process.machine.lock().run.exceeded = Some(LimitExceeded::Unsupported(Arc::from(reason)));
 }
 
 /// Stands for a program that cannot be started, for this reason.

@@ -10,7 +10,7 @@ use super::rerun::{NativeCall, journaled};
 use crate::oracle::program::Program;
 use crate::report::audit::Audit;
 use crate::report::outcome::Report;
-use crate::search::plan::TestPlan;
+use crate::search::plan::test_plan::TestPlan;
 
 /// What a search gives.
 pub(crate) trait SearchOutcome: Serialize + DeserializeOwned {
@@ -73,9 +73,9 @@ mod platform {
 
     use super::{NativeCall, SearchOutcome, TestPlan, give_reason, refused};
     pub(super) use crate::native::child::origin::serve;
-    use crate::native::supervise::job::end_job;
-    use crate::native::supervise::program::NativeProgram;
-    use crate::native::supervise::session::Session;
+    use crate::native::parent::job::end_job;
+    use crate::native::parent::program::NativeProgram;
+    use crate::native::parent::session::Session;
 
     /// Closes a session, even if its search panics.
     struct Closing(Arc<Session>);

@@ -51,7 +51,6 @@ pub(crate) struct ProcessRun {
     pub(crate) steps: RangeInclusive<u32>,
     /// Whether it starts on the first crash image from a kind of crash point. A budget that the
     /// user did not set stretches for such an image.
-    #[allow(dead_code, reason = "only traced programs have such a budget")]
     pub(crate) first_of_its_kind: bool,
     /// Whether the trace is for a person to read.
     pub(crate) verbose: bool,
@@ -70,7 +69,7 @@ impl ProcessRun {
         if let Some(supervisor) = supervisor() {
             return supervisor.struck();
         }
-        self.machine.lock().struck
+        self.machine.lock().run.struck
     }
 
     /// `error` in words. A bare errno names no file, so the call that has just failed is added.
@@ -87,7 +86,7 @@ impl ProcessRun {
             return supervisor.failed_call();
         }
         let machine = self.machine.lock();
-        let event = machine.trace.last().filter(|event| event.error.is_some())?;
+        let event = machine.run.trace.last().filter(|event| event.error.is_some())?;
         let EventKind::Call(call) = event.what else { return None };
         Some(format!("{call} of {} at {}", event.path.as_ref()?.display(), event.site))
     }
@@ -97,7 +96,7 @@ impl ProcessRun {
         if let Some(supervisor) = supervisor() {
             return supervisor.trace_len();
         }
-        self.machine.lock().trace.len()
+        self.machine.lock().run.trace.len()
     }
 
     /// What became of the calls from the event `first` on.
@@ -106,7 +105,7 @@ impl ProcessRun {
             return supervisor.calls_since(first);
         }
         let machine = self.machine.lock();
-        CallSummary::of(&machine.trace, first, machine.state.settings.failed_sync)
+        CallSummary::of(&machine.run.trace, first, machine.disk.state.settings.failed_sync)
     }
 
     /// Whether a call that a fault made fail explains the `error` that a workload ended with.
@@ -114,12 +113,12 @@ impl ProcessRun {
         if let Some(supervisor) = supervisor() {
             return supervisor.failed_call_explains(error);
         }
-        failed_call_explains(&self.machine.lock().trace, error)
+        failed_call_explains(&self.machine.lock().run.trace, error)
     }
 
     /// Starts a step of the workload. Decisions are filed under it from now on.
     pub(crate) fn begin_step(&self, step: u32) {
-        self.machine.lock().begin_step(step);
+        self.machine.lock().run.begin_step(step);
         if let Some(supervisor) = supervisor() {
             supervisor.begin_step(step);
         }
@@ -130,12 +129,12 @@ impl ProcessRun {
         if let Some(supervisor) = supervisor() {
             return supervisor.next_step(step);
         }
-        self.machine.lock().choices.next_step(self.round, step)
+        self.machine.lock().run.choices.next_step(self.round, step)
     }
 
     /// Lets `draw` make random draws for the current step.
     pub(crate) fn with_dice<R>(&self, draw: impl FnOnce(&mut Dice<'_>) -> R) -> R {
-        draw(&mut self.machine.lock().dice())
+        draw(&mut self.machine.lock().run.dice())
     }
 
     /// Ends the process: its files fail from now on.
@@ -159,7 +158,7 @@ impl ProcessRun {
         if let Some(supervisor) = supervisor() {
             return supervisor.witnesses();
         }
-        self.machine.lock().state.witnesses.as_deref().map(Vec::from)
+        self.machine.lock().disk.state.witnesses.as_deref().map(Vec::from)
     }
 
     /// Whether stored data has been damaged in this history, as by a flipped bit.
@@ -176,7 +175,7 @@ impl ProcessRun {
         sample: impl FnOnce(&mut Entropy) -> u64,
     ) -> u32 {
         let key = Position::at(self.round, step).key(kind);
-        u32::try_from(self.machine.lock().choices.ask(key, bound.into(), sample)).unwrap_or(0)
+        u32::try_from(self.machine.lock().run.choices.ask(key, bound.into(), sample)).unwrap_or(0)
     }
 
     /// Adds a line to the trace, and returns its index.
@@ -192,7 +191,7 @@ impl ProcessRun {
         let text = self.verbose.then(|| Arc::from(text()));
         let mut machine = self.machine.lock();
         machine.note(site, what, text);
-        machine.trace.len().saturating_sub(1)
+        machine.run.trace.len().saturating_sub(1)
     }
 
     /// Runs code under test. If it panics or hangs, it breaks `invariant`.
@@ -204,7 +203,7 @@ impl ProcessRun {
     ) -> Result<T, BrokenInvariant> {
         let result = guard(body);
         // Asked of the machine, because code under test may catch the unwinding itself.
-        if let Some(LimitExceeded::Calls(limit)) = self.machine.lock().exceeded {
+        if let Some(LimitExceeded::Calls(limit)) = self.machine.lock().run.exceeded {
             let message = format!("{name} hung: it made more than {limit} calls, the call limit");
             return Err(BrokenInvariant::new(invariant, message));
         }

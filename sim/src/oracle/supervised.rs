@@ -35,7 +35,6 @@ pub(crate) fn supervisor() -> Option<&'static dyn Supervisor> {
     SUPERVISOR.get().copied()
 }
 
-#[allow(dead_code, reason = "only native tests need it")]
 pub(crate) fn set_supervisor(supervisor: &'static dyn Supervisor) {
     let _ = SUPERVISOR.set(supervisor);
 }

@@ -64,7 +64,7 @@ pub(crate) fn launch(process: &ProcessRun, body: ProcessBody) -> Result {
     };
     let outcome = ProcessOutcome::default();
     let odds =
-        PREEMPTION_ODDS[process.machine.lock().choices.entropy().index(PREEMPTION_ODDS.len())];
+        PREEMPTION_ODDS[process.machine.lock().run.choices.entropy().index(PREEMPTION_ODDS.len())];
     let (machine, last) = (process.machine.clone(), Position::default());
     let scheduler =
         ThreadScheduler { machine, outcome: outcome.clone(), started: false, odds, last, asked: 0 };
@@ -148,7 +148,7 @@ impl Scheduler for ThreadScheduler {
 
         let (position, limit) = {
             let machine = self.machine.lock();
-            (machine.position(), machine.state.settings.call_limit)
+            (machine.position(), machine.disk.state.settings.call_limit)
         };
         let part = self.next_part(position);
         if part > limit.into() {
@@ -156,7 +156,7 @@ impl Scheduler for ThreadScheduler {
         }
         let (count, odds) = (able.len() as u64, self.odds);
         let stays = Some(able[0]) == current;
-        let choice = self.machine.lock().choices.ask(
+        let choice = self.machine.lock().run.choices.ask(
             position.part(DecisionKind::Switch, part),
             count,
             |entropy| {
@@ -164,14 +164,14 @@ impl Scheduler for ThreadScheduler {
             },
         );
         let task = *able.get(usize::try_from(choice).ok()?)?;
-        self.machine.lock().thread = u32::try_from(usize::from(task) - 1).ok()?;
+        self.machine.lock().run.thread = u32::try_from(usize::from(task) - 1).ok()?;
         Some(task)
     }
 
     fn next_u64(&mut self) -> u64 {
         let (mut bytes, position) = ([0; 8], self.machine.lock().position());
         let part = self.next_part(position);
-        seeded_bytes(self.machine.lock().choices.seed(), position, !part, &mut bytes);
+        seeded_bytes(self.machine.lock().run.choices.seed(), position, !part, &mut bytes);
         u64::from_le_bytes(bytes)
     }
 }

@@ -5,12 +5,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::events::{event_name, last_action, path};
 use super::remedy::remedy;
 use super::text::count;
 use super::trace_table::{ProcessRecord, ranges};
 use super::violation::{Cause, MissingSync};
 use crate::disk::call::Call;
-use crate::disk::calls::trace::{CallSite, Event, EventDetail, EventKind};
+use crate::disk::calls::trace::{Event, EventKind};
 use crate::disk::crash::flip::FlippedBit;
 use crate::disk::crash::outcome::{Crash, ProcessEnding};
 use crate::disk::crash::power_loss::{Loss, LossEffect};
@@ -124,36 +125,6 @@ fn call(event: &Event) -> Option<Call> {
 
 pub(crate) fn changes_name(event: &Event) -> bool {
     matches!(event.change, Some(DiskChange::Create(..) | DiskChange::Name(_)))
-}
-
-fn path(event: &Event) -> String {
-    event.path.as_ref().map(|path| path.display().to_string()).unwrap_or_default()
-}
-
-/// Such as "write to db at src/store.rs:42".
-pub(crate) fn event_name(event: &Event) -> String {
-    let path = path(event);
-    let what = match (event.what, &event.detail) {
-        (EventKind::Call(Call::Write), _) => format!("write to {path}"),
-        (EventKind::Call(Call::Create | Call::CreateDir), _) => format!("creation of {path}"),
-        (EventKind::Call(Call::SyncDir), _) => format!("sync of the directory {path}"),
-        (EventKind::Call(call), EventDetail::To(to)) => {
-            format!("{call} of {path} to {}", to.display())
-        }
-        (EventKind::Call(call), _) => format!("{call} of {path}"),
-        (EventKind::Ack, _) => "acknowledgement".to_owned(),
-        (EventKind::Shown, _) => "recovery".to_owned(),
-        _ => "start".to_owned(),
-    };
-    if event.site == CallSite::None { what } else { format!("{what} at {}", event.site) }
-}
-
-/// The last thing that a process did to the disk or told its user.
-pub(crate) fn last_action<'a>(process: &ProcessRecord<'a>) -> Option<&'a Event> {
-    let counts = |event: &&Event| {
-        event.is_crash_point() && !matches!(event.what, EventKind::Done | EventKind::Start)
-    };
-    process.events.iter().rfind(counts)
 }
 
 /// Describes each fault of a history in a sentence.

@@ -14,6 +14,7 @@
 //! ```
 
 pub(crate) mod audit;
+pub(crate) mod events;
 pub(crate) mod explanation;
 mod fold;
 pub(crate) mod html;

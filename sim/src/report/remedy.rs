@@ -1,6 +1,6 @@
 //! What to do about a failure that no added sync would prevent.
 
-use super::explanation::{event_name, last_action};
+use super::events::{event_name, last_action};
 use super::trace_table::ProcessRecord;
 use crate::disk::calls::trace::Event;
 use crate::disk::faults::kinds::Fault::{

@@ -1,7 +1,7 @@
 //! Text on its way in from a file, or out to a terminal.
 
 use std::fmt::Write;
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
 /// `text` with everything that a terminal would act on written out as an escape.
@@ -64,15 +64,55 @@ pub(crate) fn read_text(path: &Path, what: &str, limit: u64) -> io::Result<Strin
 
 /// The text of a file in UTF-8, or in UTF-16 with a byte-order mark as Windows shells write it.
 pub(crate) fn decode_text(bytes: &[u8]) -> String {
-    let wide = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = rest.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16_lossy(&units)
-    };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
+    let mut text = Vec::new();
+    // Reading from memory cannot fail.
+    let _ = decoding(bytes).and_then(|mut source| source.read_to_end(&mut text));
+    String::from_utf8_lossy(&text).into_owned()
+}
+
+/// Makes a unit of UTF-16 of its two bytes.
+type ByteOrder = fn([u8; 2]) -> u16;
+
+/// Turns UTF-16 into UTF-8.
+struct Utf16Reader<R> {
+    source: R,
+    unit: ByteOrder,
+    decoded: Cursor<Vec<u8>>,
+}
+
+impl<R: Read> Read for Utf16Reader<R> {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        const CHUNK: u64 = 16 << 10;
+        if self.decoded.fill_buf()?.is_empty() {
+            let mut bytes = Vec::new();
+            (&mut self.source).take(CHUNK).read_to_end(&mut bytes)?;
+            // The second half of a surrogate pair must be decoded with the first.
+            if bytes.last_chunk().is_some_and(|&last| (0xd800..0xdc00).contains(&(self.unit)(last)))
+            {
+                (&mut self.source).take(2).read_to_end(&mut bytes)?;
+            }
+            let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(self.unit).collect();
+            self.decoded = Cursor::new(String::from_utf16_lossy(&units).into_bytes());
+        }
+        self.decoded.read(buf)
     }
+}
+
+/// `source` as UTF-8 without a byte-order mark. With such a mark it may be UTF-16.
+pub(crate) fn decoding<'a>(mut source: impl Read + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
+    let mut mark = Vec::new();
+    (&mut source).take(3).read_to_end(&mut mark)?;
+    let (skipped, unit): (_, Option<ByteOrder>) = match mark[..] {
+        [0xff, 0xfe, ..] => (2, Some(u16::from_le_bytes)),
+        [0xfe, 0xff, ..] => (2, Some(u16::from_be_bytes)),
+        [0xef, 0xbb, 0xbf] => (3, None),
+        _ => (0, None),
+    };
+    let (source, decoded) = (Cursor::new(mark.split_off(skipped)).chain(source), Cursor::default());
+    Ok(match unit {
+        Some(unit) => Box::new(BufReader::new(Utf16Reader { source, unit, decoded })),
+        None => Box::new(BufReader::new(source)),
+    })
 }
 
 /// `12,345`.

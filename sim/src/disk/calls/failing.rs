@@ -25,12 +25,17 @@ impl Machine {
     #[inline]
     pub(crate) fn strike(&mut self, event: &mut Event, eligible: Faults) -> Option<CallFault> {
         let EventKind::Call(call) = event.what else { return None };
-        if !self.injector.may_bring(eligible) {
+        if !self.disk.injector.may_bring(eligible) {
             return None;
         }
         let path = event.path.as_deref();
-        let chosen =
-            self.injector.choose(call, path, eligible, self.position, &mut self.choices)?;
+        let chosen = self.disk.injector.choose(
+            call,
+            path,
+            eligible,
+            self.run.position,
+            &mut self.run.choices,
+        )?;
         event.fault = Some(chosen.fault);
         Some(chosen)
     }
@@ -52,8 +57,8 @@ impl Machine {
             values.dedup();
             Some((Reduction::Amount.unless(values.len() as u64 == bound), values))
         };
-        self.choices.ask_reduced(
-            self.position.key(DecisionKind::Amount),
+        self.run.choices.ask_reduced(
+            self.run.position.key(DecisionKind::Amount),
             bound,
             representatives,
             |entropy| {

@@ -45,13 +45,13 @@ impl Machine {
         fd: Fd,
         body: impl FnOnce(&mut Self, &mut Event, Ino) -> Result<T, Errno>,
     ) -> Result<T, Errno> {
-        let handle = self.handles.get(&fd).ok_or(Errno::Dead)?;
+        let handle = self.disk.handles.get(&fd).ok_or(Errno::Dead)?;
         let (ino, path) = (handle.ino, handle.path.clone());
         self.call(site, call, path, |machine, event| body(machine, event, ino))
     }
 
     fn writable(&self, fd: Fd, otherwise: Errno) -> Result<(), Errno> {
-        if self.handles[&fd].options.writes() { Ok(()) } else { Err(otherwise) }
+        if self.disk.handles[&fd].options.writes() { Ok(()) } else { Err(otherwise) }
     }
 
     /// Decides whether the kernel has evicted the clean but unwritten pages that a call is about to
@@ -59,17 +59,17 @@ impl Machine {
     /// enough to decide now.
     #[inline]
     pub(crate) fn maybe_evict(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
-        if self.state.file(ino).errors > 0 {
+        if self.disk.state.file(ino).errors > 0 {
             self.offer_evictions(event, ino, bytes);
         }
     }
 
     #[cold]
     fn offer_evictions(&mut self, event: &Event, ino: Ino, bytes: &Range<u64>) {
-        let (geometry, file) = (self.state.geometry(), self.state.file(ino));
+        let (geometry, file) = (self.disk.state.geometry(), self.disk.state.file(ino));
         for (part, page) in (0..).zip(file.unwritten(geometry.pages(bytes)).collect::<Vec<_>>()) {
-            let key = self.position.part(DecisionKind::Evict, part);
-            if self.choices.flag(key, |entropy| entropy.chance(EVICTION_ODDS)) {
+            let key = self.run.position.part(DecisionKind::Evict, part);
+            if self.run.choices.flag(key, |entropy| entropy.chance(EVICTION_ODDS)) {
                 let mut eviction = self.event(CallSite::None, EventKind::Evict, event.path.clone());
                 eviction.detail = EventDetail::Range(geometry.page_bytes(page));
                 self.record(Event { change: Some(DiskChange::Evict(ino, page)), ..eviction });
@@ -106,10 +106,10 @@ impl Machine {
     ) -> Result<usize, Errno> {
         self.file_call(site, Call::Read, fd, |machine, event, ino| {
             let wanted = span(offset, buf.len() as u64)?;
-            if !machine.handles[&fd].options.reads() {
+            if !machine.disk.handles[&fd].options.reads() {
                 return Err(Errno::BadHandle);
             }
-            let mut bytes = overlap(&wanted, &(0..machine.state.file(ino).len()));
+            let mut bytes = overlap(&wanted, &(0..machine.disk.state.file(ino).len()));
             event.detail = EventDetail::Range(bytes.clone());
             if bytes.is_empty() {
                 return Ok(0);
@@ -132,7 +132,7 @@ impl Machine {
                 None => {}
             }
             let buf = &mut buf[relative(&bytes, offset)];
-            machine.state.file(ino).read(machine.state.geometry(), buf, offset);
+            machine.disk.state.file(ino).read(machine.disk.state.geometry(), buf, offset);
             if let Some(bit) = flipped {
                 buf[relative(&(bit / 8..bit / 8), 0).start] ^= 1 << (bit % 8);
             }
@@ -155,13 +155,13 @@ impl Machine {
                 return Ok(0);
             } else if bytes.end > FILE_LEN_MAX {
                 return Err(Errno::TooBig);
-            } else if let Some(fault) = machine.injector.owed.take() {
+            } else if let Some(fault) = machine.disk.injector.owed.take() {
                 event.fault = Some(fault);
                 return Err(CallFault { fault, aim: None }.errno());
             }
-            let geometry = machine.state.geometry();
+            let geometry = machine.disk.state.geometry();
             let mut eligible = Faults::of(&[Fault::Eio, Fault::Short, Fault::Misdirect]);
-            if machine.injector.may_bring(Fault::Enospc) && machine.needs_space(ino, &bytes) {
+            if machine.disk.injector.may_bring(Fault::Enospc) && machine.needs_space(ino, &bytes) {
                 eligible = eligible | Fault::Enospc;
             }
             let mut target = Some(offset);
@@ -171,21 +171,22 @@ impl Machine {
                 }
                 Some(chosen) => {
                     bytes = machine.partial_progress(&chosen, &bytes)?;
-                    machine.injector.owed = Some(chosen.fault).filter(|&it| it != Fault::Short);
+                    machine.disk.injector.owed =
+                        Some(chosen.fault).filter(|&it| it != Fault::Short);
                 }
                 None => {}
             }
-            if machine.capacity.is_some() {
+            if machine.disk.capacity.is_some() {
                 bytes = machine.part_that_fits(ino, bytes)?;
             }
             event.detail = EventDetail::Range(bytes.clone());
             let sectors = geometry.sectors(&bytes);
             machine.charge((sectors.end - sectors.start) * geometry.sector())?;
             machine.maybe_evict(event, ino, &bytes);
-            let (file, data) = (machine.state.file(ino), &data[relative(&bytes, offset)]);
+            let (file, data) = (machine.disk.state.file(ino), &data[relative(&bytes, offset)]);
             let mut edit = match target {
-                Some(target) => file.write(geometry, machine.position, data, target),
-                None => file.resize(machine.position, file.len()),
+                Some(target) => file.write(geometry, machine.run.position, data, target),
+                None => file.resize(machine.run.position, file.len()),
             };
             edit.len_after = edit.len_after.max(bytes.end);
             event.change = Some(DiskChange::Edit(ino, Arc::new(edit)));
@@ -195,8 +196,8 @@ impl Machine {
 
     /// Whether writing `bytes` takes free space, so that a full disk could refuse it.
     fn needs_space(&self, ino: Ino, bytes: &Range<u64>) -> bool {
-        let (geometry, file) = (self.state.geometry(), self.state.file(ino));
-        self.state.settings.profile.copies_on_write()
+        let (geometry, file) = (self.disk.state.geometry(), self.disk.state.file(ino));
+        self.disk.state.settings.profile.copies_on_write()
             || !geometry.pages(bytes).all(|page| file.has_page(geometry, page))
     }
 
@@ -211,8 +212,8 @@ impl Machine {
         if let Some(aim) = aim {
             return (aim.end != u64::MAX).then_some(aim.start.min(FILE_LEN_MAX));
         }
-        let sector = self.state.geometry().sector();
-        let last = self.state.file(ino).len().max(bytes.end) - (bytes.end - bytes.start);
+        let sector = self.disk.state.geometry().sector();
+        let last = self.disk.state.file(ino).len().max(bytes.end) - (bytes.end - bytes.start);
         let first = bytes.start % sector;
         let other =
             self.amount((last - first) / sector + 1, MISDIRECT_TARGET_ODDS).checked_sub(1)?;
@@ -221,7 +222,7 @@ impl Machine {
 
     /// The part of a write for which a disk of limited size has room.
     fn part_that_fits(&self, ino: Ino, bytes: Range<u64>) -> Result<Range<u64>, Errno> {
-        let (geometry, file) = (self.state.geometry(), self.state.file(ino));
+        let (geometry, file) = (self.disk.state.geometry(), self.disk.state.file(ino));
         let mut new_pages = geometry.pages(&bytes).filter(|&page| !file.has_page(geometry, page));
         let too_many = new_pages.nth(usize::try_from(self.pages_free()).unwrap_or(usize::MAX));
         let end = too_many.map_or(bytes.end, |page| geometry.page_bytes(page).start);
@@ -229,7 +230,9 @@ impl Machine {
     }
 
     pub(crate) fn len(&mut self, site: CallSite, fd: Fd) -> Result<u64, Errno> {
-        self.file_call(site, Call::Stat, fd, |machine, _, ino| Ok(machine.state.file(ino).len()))
+        self.file_call(site, Call::Stat, fd, |machine, _, ino| {
+            Ok(machine.disk.state.file(ino).len())
+        })
     }
 
     pub(crate) fn set_len(&mut self, site: CallSite, fd: Fd, len: u64) -> Result<(), Errno> {
@@ -240,12 +243,14 @@ impl Machine {
             if len > FILE_LEN_MAX {
                 return Err(Errno::TooBig);
             }
-            let old = machine.state.file(ino).len();
-            machine
-                .may_fail(event, len > old && machine.state.settings.profile.copies_on_write())?;
+            let old = machine.disk.state.file(ino).len();
+            machine.may_fail(
+                event,
+                len > old && machine.disk.state.settings.profile.copies_on_write(),
+            )?;
             if len != old {
                 machine.charge(METADATA_BYTES)?;
-                let edit = machine.state.file(ino).resize(machine.position, len);
+                let edit = machine.disk.state.file(ino).resize(machine.run.position, len);
                 event.change = Some(DiskChange::Edit(ino, Arc::new(edit)));
             }
             Ok(())
@@ -271,12 +276,13 @@ impl Machine {
             }
             machine.may_fail(event, true)?;
             machine.charge(METADATA_BYTES)?;
-            let (geometry, file) = (machine.state.geometry(), machine.state.file(ino));
+            let (geometry, file) = (machine.disk.state.geometry(), machine.disk.state.file(ino));
             let pages = || end.div_ceil(geometry.page()).saturating_sub(file.pages_used(geometry));
-            if machine.capacity.is_some() && pages() > machine.pages_free() {
+            if machine.disk.capacity.is_some() && pages() > machine.pages_free() {
                 return Err(Errno::NoSpace);
             }
-            let growth = (end > file.len()).then(|| Arc::new(file.resize(machine.position, end)));
+            let growth =
+                (end > file.len()).then(|| Arc::new(file.resize(machine.run.position, end)));
             event.change = Some(DiskChange::Reserve(ino, end, growth));
             Ok(())
         })
@@ -290,13 +296,17 @@ impl Machine {
     ) -> Result<(), Errno> {
         self.file_call(site, Call::Lock, fd, |machine, _, ino| {
             let others =
-                machine.handles.iter().filter(|&(&other, it)| other != fd && it.ino == ino);
+                machine.disk.handles.iter().filter(|&(&other, it)| other != fd && it.ino == ino);
             let mut held = others.filter_map(|(_, handle)| handle.lock);
             let blocked = lock.is_some_and(|wanted| {
                 held.any(|held| held == LockMode::Exclusive || wanted == LockMode::Exclusive)
             });
             // As with flock, converting a lock gives up the old one even if the new one is refused.
-            machine.handles.entry(fd).and_modify(|handle| handle.lock = lock.filter(|_| !blocked));
+            machine
+                .disk
+                .handles
+                .entry(fd)
+                .and_modify(|handle| handle.lock = lock.filter(|_| !blocked));
             if blocked { Err(Errno::Again) } else { Ok(()) }
         })
     }

@@ -59,29 +59,17 @@ pub(crate) enum LimitExceeded {
     Calls(u32),
     Bytes(u64),
     /// A real process computed for so long that a clock called it hung.
-    #[allow(dead_code, reason = "only native tests need it")]
     Time,
     /// A real process did something that cannot be simulated, which this sentence tells.
-    #[allow(dead_code, reason = "only native tests need it")]
     Unsupported(Arc<str>),
 }
 
-/// A disk, and the state of the one process that is using it.
+/// A disk, with what the one process that is using it has open there.
 #[derive(Debug)]
-pub(crate) struct Machine {
+pub(crate) struct MountedDisk {
     pub(crate) state: DiskState,
-    pub(crate) choices: Choices,
-    pub(crate) trace: Vec<Event>,
     pub(crate) injector: FaultInjector,
-    /// The kinds of fault that have struck this process.
-    pub(crate) struck: Faults,
     pub(crate) sync_overrides: Arc<[SyncOverride]>,
-    /// The first limit that the process ran into.
-    pub(crate) exceeded: Option<LimitExceeded>,
-    /// The thread that is running.
-    pub(crate) thread: u32,
-    /// The position of the last event.
-    pub(crate) position: Position,
     pub(crate) handles: BTreeMap<Fd, OpenHandle>,
     /// The number of the running process. Calls that carry an earlier number fail.
     pub(crate) process: u32,
@@ -92,40 +80,28 @@ pub(crate) struct Machine {
     /// Whether the process has `open_dir`, once that is decided.
     pub(crate) has_open_dir: Option<bool>,
     handles_opened: u64,
+}
+
+/// What belongs to a run and to no disk: its decisions, its trace, and how far it has come.
+#[derive(Debug)]
+pub(crate) struct RunState {
+    pub(crate) choices: Choices,
+    pub(crate) trace: Vec<Event>,
+    /// The position of the last event.
+    pub(crate) position: Position,
+    /// The thread that is running.
+    pub(crate) thread: u32,
+    /// The kinds of fault that have struck this process.
+    pub(crate) struck: Faults,
+    /// The first limit that the process ran into.
+    pub(crate) exceeded: Option<LimitExceeded>,
     /// How often the current step has asked for random bytes.
     random_calls: u64,
     /// How many [`Dice`] draws the current step has made.
     draws: u64,
 }
 
-impl Machine {
-    /// A machine on which the process of `round` is about to start.
-    pub(crate) fn new(state: DiskState, choices: Choices, round: u32) -> Self {
-        Self {
-            state,
-            choices,
-            trace: Vec::with_capacity(128),
-            injector: FaultInjector::NONE,
-            struck: Faults::NONE,
-            sync_overrides: Arc::default(),
-            exceeded: None,
-            thread: 0,
-            position: Position::at(round, 0),
-            handles: BTreeMap::new(),
-            process: 0,
-            written: 0,
-            capacity: None,
-            has_open_dir: None,
-            handles_opened: 0,
-            random_calls: 0,
-            draws: 0,
-        }
-    }
-
-    pub(crate) fn position(&self) -> Position {
-        self.position
-    }
-
+impl RunState {
     pub(crate) fn begin_step(&mut self, step: u32) {
         self.position = Position::at(self.position.round, step);
         (self.random_calls, self.draws) = (0, 0);
@@ -145,32 +121,73 @@ impl Machine {
             buf,
         );
     }
+}
+
+/// A run on a disk.
+#[derive(Debug)]
+pub(crate) struct Machine {
+    pub(crate) disk: MountedDisk,
+    pub(crate) run: RunState,
+}
+
+impl Machine {
+    /// A machine on which the process of `round` is about to start.
+    pub(crate) fn new(state: DiskState, choices: Choices, round: u32) -> Self {
+        let disk = MountedDisk {
+            state,
+            injector: FaultInjector::NONE,
+            sync_overrides: Arc::default(),
+            handles: BTreeMap::new(),
+            process: 0,
+            written: 0,
+            capacity: None,
+            has_open_dir: None,
+            handles_opened: 0,
+        };
+        let run = RunState {
+            choices,
+            trace: Vec::with_capacity(128),
+            position: Position::at(round, 0),
+            thread: 0,
+            struck: Faults::NONE,
+            exceeded: None,
+            random_calls: 0,
+            draws: 0,
+        };
+        Self { disk, run }
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        self.run.position
+    }
 
     /// Ends the process: its handles fail from now on, and its locks are gone.
     pub(crate) fn end_process(&mut self) {
-        self.process += 1;
-        self.handles.clear();
-        self.written = 0;
+        self.disk.process += 1;
+        self.disk.handles.clear();
+        self.disk.written = 0;
     }
 
     pub(crate) fn add_handle(&mut self, ino: Ino, path: Arc<Path>, options: OpenOptions) -> Fd {
-        let file = self.state.file(ino);
+        let file = self.disk.state.file(ino);
         // Linux reports an old error to a new handle only if it has not been reported to any other.
         let errors_reported = file.errors - u32::from(file.error_unreported);
-        self.handles_opened += 1;
-        let fd = Fd(self.handles_opened);
-        self.handles.insert(fd, OpenHandle { ino, path, options, lock: None, errors_reported });
+        self.disk.handles_opened += 1;
+        let fd = Fd(self.disk.handles_opened);
+        self.disk
+            .handles
+            .insert(fd, OpenHandle { ino, path, options, lock: None, errors_reported });
         fd
     }
 
     pub(crate) fn close(&mut self, fd: Fd) {
-        self.handles.remove(&fd);
+        self.disk.handles.remove(&fd);
     }
 
     /// An event at the current position, not yet recorded.
     #[inline]
     pub(crate) fn event(&self, site: CallSite, what: EventKind, path: Option<Arc<Path>>) -> Event {
-        let (position, thread, detail) = (self.position, self.thread, EventDetail::None);
+        let (position, thread, detail) = (self.run.position, self.run.thread, EventDetail::None);
         let (error, fault, change) = (None, None, None);
         let (unsynced, joined) = (false, false);
         Event {
@@ -193,30 +210,32 @@ impl Machine {
     /// Moves on to the position of the next event, and notes if that passes the call limit.
     #[inline]
     pub(crate) fn next_position(&mut self) -> Position {
-        self.position.call += 1;
-        if self.position.call > self.state.settings.call_limit {
-            self.exceeded.get_or_insert(LimitExceeded::Calls(self.state.settings.call_limit));
+        self.run.position.call += 1;
+        if self.run.position.call > self.disk.state.settings.call_limit {
+            self.run
+                .exceeded
+                .get_or_insert(LimitExceeded::Calls(self.disk.state.settings.call_limit));
         }
-        if self.position.call == u32::MAX {
-            self.begin_step(self.position.step + 1);
+        if self.run.position.call == u32::MAX {
+            self.run.begin_step(self.run.position.step + 1);
         }
-        self.position
+        self.run.position
     }
 
     /// Applies an event's change and adds it to the trace.
     #[inline]
     pub(crate) fn record(&mut self, mut event: Event) {
         if let Some(change) = &event.change {
-            self.state.apply(change);
+            self.disk.state.apply(change);
         }
         if let Some(fault) = event.fault {
-            self.struck = self.struck | fault;
+            self.run.struck = self.run.struck | fault;
         }
-        event.unsynced = self.state.has_unsynced();
+        event.unsynced = self.disk.state.has_unsynced();
         // The write limit bounds only the events that change the disk. Once a limit is passed the
         // others are dropped, or a process that loops could fill memory with them.
-        if event.change.is_some() || self.exceeded.is_none() {
-            self.trace.push(event);
+        if event.change.is_some() || self.run.exceeded.is_none() {
+            self.run.trace.push(event);
         }
     }
 
@@ -239,7 +258,8 @@ impl Machine {
         let mut event = self.event(site, EventKind::Call(call), Some(path));
         let result = body(self, &mut event);
         event.error = result.as_ref().err().copied();
-        let extra = if self.sync_overrides.is_empty() { None } else { self.added_sync(&event) };
+        let extra =
+            if self.disk.sync_overrides.is_empty() { None } else { self.added_sync(&event) };
         self.record(event);
         if let Some(sync) = extra {
             self.record(sync);
@@ -251,20 +271,20 @@ impl Machine {
     /// position, so that later calls keep their positions and thus their saved decisions.
     fn added_sync(&self, event: &Event) -> Option<Event> {
         let EventKind::Call(call) = event.what else { return None };
-        let (ino, path) = self.sync_overrides.iter().find_map(|added| match added {
+        let (ino, path) = self.disk.sync_overrides.iter().find_map(|added| match added {
             SyncOverride::SyncAfter(site, after) if (site, *after) == (&event.site, call) => {
                 Some((self.touched_by(event)?, event.path.clone()))
             }
             SyncOverride::SyncPathAfter(site, after, path)
                 if (site, *after) == (&event.site, call) =>
             {
-                Some((self.state.find(path).ok()?, Some(path.clone())))
+                Some((self.disk.state.find(path).ok()?, Some(path.clone())))
             }
             _ => None,
         })?;
-        let call = if self.state.node(ino).is_dir() { Call::SyncDir } else { Call::Sync };
+        let call = if self.disk.state.node(ino).is_dir() { Call::SyncDir } else { Call::Sync };
         let sync = self.event(CallSite::None, EventKind::Call(call), path);
-        Some(Event { change: Some(DiskChange::Sync(ino, self.position)), ..sync })
+        Some(Event { change: Some(DiskChange::Sync(ino, self.run.position)), ..sync })
     }
 
     /// The file that a successful call changed or opened, or the directory in which it did.
@@ -277,7 +297,7 @@ impl Machine {
             }
             Some(DiskChange::Edit(ino, _) | DiskChange::Reserve(ino, ..)) => Some(*ino),
             None if event.what == EventKind::Call(Call::Open) => {
-                Some(self.handles.last_key_value()?.1.ino)
+                Some(self.disk.handles.last_key_value()?.1.ino)
             }
             _ => None,
         }
@@ -286,24 +306,26 @@ impl Machine {
     /// Counts `bytes` of memory against the write limit.
     #[inline]
     pub(crate) fn charge(&mut self, bytes: u64) -> Result<(), Errno> {
-        let limit = self.state.settings.write_limit;
-        if self.written.saturating_add(bytes) > limit {
-            self.exceeded.get_or_insert(LimitExceeded::Bytes(limit));
+        let limit = self.disk.state.settings.write_limit;
+        if self.disk.written.saturating_add(bytes) > limit {
+            self.run.exceeded.get_or_insert(LimitExceeded::Bytes(limit));
             return Err(Errno::WriteLimit(limit));
         }
-        self.written += bytes;
+        self.disk.written += bytes;
         Ok(())
     }
 
     /// How many pages the files that have a name or a handle take up.
     pub(crate) fn pages_used(&self) -> u64 {
-        let named = self.state.files().into_iter().map(|(_, ino)| ino);
-        let all = named.chain(self.handles.values().map(|handle| handle.ino));
+        let named = self.disk.state.files().into_iter().map(|(_, ino)| ino);
+        let all = named.chain(self.disk.handles.values().map(|handle| handle.ino));
         let all: std::collections::BTreeSet<_> = all.collect();
-        all.into_iter().map(|ino| self.state.file(ino).pages_used(self.state.geometry())).sum()
+        all.into_iter()
+            .map(|ino| self.disk.state.file(ino).pages_used(self.disk.state.geometry()))
+            .sum()
     }
 
     pub(crate) fn pages_free(&self) -> u64 {
-        self.capacity.map_or(u64::MAX, |capacity| capacity.saturating_sub(self.pages_used()))
+        self.disk.capacity.map_or(u64::MAX, |capacity| capacity.saturating_sub(self.pages_used()))
     }
 }

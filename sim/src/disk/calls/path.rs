@@ -28,9 +28,9 @@ impl Machine {
         from: Option<DirEntry>,
         to: Option<DirEntry>,
     ) -> NameChange {
-        let creates = ino == self.state.next_ino;
-        let is_dir = !creates && self.state.node(ino).is_dir();
-        let position = self.position;
+        let creates = ino == self.disk.state.next_ino;
+        let is_dir = !creates && self.disk.state.node(ino).is_dir();
+        let position = self.run.position;
         NameChange {
             position,
             ino,
@@ -75,7 +75,7 @@ impl Machine {
         let is_dir = kind == NodeKind::Dir;
         let entry = Self::free_entry(resolved, is_dir)?;
         let name =
-            NameChange { is_dir, ..self.name_change(self.state.next_ino, None, Some(entry)) };
+            NameChange { is_dir, ..self.name_change(self.disk.state.next_ino, None, Some(entry)) };
         self.try_change(event, true, DiskChange::Create(kind, Some(Arc::new(name))))
     }
 
@@ -86,13 +86,13 @@ impl Machine {
         options: OpenOptions,
     ) -> Result<Fd, Errno> {
         let path = path.into();
-        let shown = self.state.shown(path);
-        let (ino, existed) = (self.state.next_ino, &mut None);
+        let shown = self.disk.state.shown(path);
+        let (ino, existed) = (self.disk.state.next_ino, &mut None);
         self.call(site, Call::Open, shown.clone(), |machine, event| {
             if !options.writes() && (options.creates() || options.truncates()) {
                 return Err(Errno::Invalid);
             }
-            let resolved = machine.state.resolve(path)?;
+            let resolved = machine.disk.state.resolve(path)?;
             if options.creates() && resolved.wants_dir && resolved.name.is_some() {
                 return Err(Errno::IsDir);
             }
@@ -100,10 +100,10 @@ impl Machine {
                 event.what = EventKind::Call(Call::Create);
                 return machine.create(event, &resolved, NodeKind::File);
             }
-            let ino = machine.state.regular(machine.state.existing(&resolved)?)?;
-            let file = machine.state.file(ino);
+            let ino = machine.disk.state.regular(machine.disk.state.existing(&resolved)?)?;
+            let file = machine.disk.state.file(ino);
             if options.truncates() && file.len() > 0 {
-                let emptied = DiskChange::Edit(ino, Arc::new(file.resize(machine.position, 0)));
+                let emptied = DiskChange::Edit(ino, Arc::new(file.resize(machine.run.position, 0)));
                 (event.what, event.detail) = (EventKind::Call(Call::SetLen), EventDetail::Len(0));
                 machine.try_change(event, false, emptied)?;
             } else {
@@ -124,9 +124,9 @@ impl Machine {
         if !self.has_open_dir() {
             return Ok(None);
         }
-        self.call(site, Call::OpenDir, self.state.shown(path), |machine, event| {
-            let ino = machine.state.find(path)?;
-            machine.state.entries(ino).ok_or(Errno::NotDir)?;
+        self.call(site, Call::OpenDir, self.disk.state.shown(path), |machine, event| {
+            let ino = machine.disk.state.find(path)?;
+            machine.disk.state.entries(ino).ok_or(Errno::NotDir)?;
             machine.may_fail(event, false).map(|()| Some(ino))
         })
     }
@@ -134,10 +134,10 @@ impl Machine {
     /// Decides, once for each process, whether it has `open_dir`, as on Linux, or goes by paths, as
     /// elsewhere. The answer takes no entropy, so a fuzzer's saved inputs keep their other decisions.
     fn has_open_dir(&mut self) -> bool {
-        let (seed, round) = (self.choices.seed().0, self.position.round);
+        let (seed, round) = (self.run.choices.seed().0, self.run.position.round);
         let key = Position::at(round, 0).key(DecisionKind::OpenDir);
         let sampled = !seed.wrapping_add(round.into()).is_multiple_of(NO_OPEN_DIR_ONE_IN);
-        *self.has_open_dir.get_or_insert_with(|| self.choices.flag(key, |_| sampled))
+        *self.disk.has_open_dir.get_or_insert_with(|| self.run.choices.flag(key, |_| sampled))
     }
 
     pub(crate) fn create_dir<'a>(
@@ -146,8 +146,8 @@ impl Machine {
         path: impl Into<PathAt<'a>>,
     ) -> Result<(), Errno> {
         let path = path.into();
-        self.call(site, Call::CreateDir, self.state.shown(path), |machine, event| {
-            let resolved = machine.state.resolve(path)?;
+        self.call(site, Call::CreateDir, self.disk.state.shown(path), |machine, event| {
+            let resolved = machine.disk.state.resolve(path)?;
             machine.create(event, &resolved, NodeKind::Dir)
         })
     }
@@ -160,7 +160,7 @@ impl Machine {
     ) -> Result<(), Errno> {
         self.call(site, Call::Symlink, path.into(), |machine, event| {
             event.detail = EventDetail::To(target.into());
-            let resolved = machine.state.resolve(path)?;
+            let resolved = machine.disk.state.resolve(path)?;
             machine.create(event, &resolved, NodeKind::Symlink(target.into()))
         })
     }
@@ -172,12 +172,12 @@ impl Machine {
         to: impl Into<PathAt<'a>>,
     ) -> Result<(), Errno> {
         let (from, to) = (from.into(), to.into());
-        self.call(site, Call::Link, self.state.shown(from), |machine, event| {
-            event.detail = EventDetail::To(machine.state.shown(to));
+        self.call(site, Call::Link, self.disk.state.shown(from), |machine, event| {
+            event.detail = EventDetail::To(machine.disk.state.shown(to));
             without_nul(to.path)?;
-            let ino = machine.state.find(from)?;
-            let entry = Self::free_entry(&machine.state.resolve(to)?, false)?;
-            if machine.state.node(ino).is_dir() {
+            let ino = machine.disk.state.find(from)?;
+            let entry = Self::free_entry(&machine.disk.state.resolve(to)?, false)?;
+            if machine.disk.state.node(ino).is_dir() {
                 return Err(Errno::NotPermitted);
             }
             let change = machine.name_change(ino, None, Some(entry));
@@ -191,10 +191,10 @@ impl Machine {
         path: impl Into<PathAt<'a>>,
     ) -> Result<(), Errno> {
         let path = path.into();
-        self.call(site, Call::Unlink, self.state.shown(path), |machine, event| {
-            let resolved = machine.state.resolve(path)?;
-            let ino = machine.state.existing(&resolved)?;
-            if machine.state.node(ino).is_dir() {
+        self.call(site, Call::Unlink, self.disk.state.shown(path), |machine, event| {
+            let resolved = machine.disk.state.resolve(path)?;
+            let ino = machine.disk.state.existing(&resolved)?;
+            if machine.disk.state.node(ino).is_dir() {
                 return Err(Errno::IsDir);
             }
             let change = machine.name_change(ino, resolved.entry(), None);
@@ -208,8 +208,8 @@ impl Machine {
         path: impl Into<PathAt<'a>>,
     ) -> Result<(), Errno> {
         let path = path.into();
-        self.call(site, Call::RemoveDir, self.state.shown(path), |machine, event| {
-            let resolved = machine.state.resolve(path)?;
+        self.call(site, Call::RemoveDir, self.disk.state.shown(path), |machine, event| {
+            let resolved = machine.disk.state.resolve(path)?;
             let Some(entry) = resolved.entry() else {
                 return Err(if path.path.ends_with("..") {
                     Errno::NotEmpty
@@ -217,8 +217,8 @@ impl Machine {
                     Errno::Invalid
                 });
             };
-            let ino = machine.state.existing(&resolved)?;
-            if !machine.state.entries(ino).ok_or(Errno::NotDir)?.is_empty() {
+            let ino = machine.disk.state.existing(&resolved)?;
+            if !machine.disk.state.entries(ino).ok_or(Errno::NotDir)?.is_empty() {
                 return Err(Errno::NotEmpty);
             }
             let change = machine.name_change(ino, Some(entry), None);
@@ -233,11 +233,11 @@ impl Machine {
         to: impl Into<PathAt<'a>>,
     ) -> Result<(), Errno> {
         let (from, to) = (from.into(), to.into());
-        self.call(site, Call::Rename, self.state.shown(from), |machine, event| {
-            let shown = machine.state.shown(to);
+        self.call(site, Call::Rename, self.disk.state.shown(from), |machine, event| {
+            let shown = machine.disk.state.shown(to);
             event.detail = EventDetail::To(shown.clone());
             without_nul(to.path)?;
-            let state = &machine.state;
+            let state = &machine.disk.state;
             let (source, target) = (state.resolve(from)?, state.resolve(to)?);
             let (old_entry, new_entry) = source.entry().zip(target.entry()).ok_or(Errno::Busy)?;
             let ino = source.look_up()?.ok_or(Errno::NotFound)?;
@@ -260,7 +260,7 @@ impl Machine {
             let new_dirs = target.dirs.iter().filter(|dir| !source.dirs.contains(dir));
             change.ancestors = new_dirs.copied().collect();
             machine.try_change(event, target.ino.is_none(), DiskChange::Name(Arc::new(change)))?;
-            for handle in machine.handles.values_mut().filter(|handle| handle.ino == ino) {
+            for handle in machine.disk.handles.values_mut().filter(|handle| handle.ino == ino) {
                 handle.path = shown.clone();
             }
             Ok(())
@@ -273,8 +273,9 @@ impl Machine {
         path: impl Into<PathAt<'a>>,
     ) -> Result<Vec<OsString>, Errno> {
         let path = path.into();
-        self.call(site, Call::List, self.state.shown(path), |machine, event| {
-            let entries = machine.state.entries(machine.state.find(path)?).ok_or(Errno::NotDir)?;
+        self.call(site, Call::List, self.disk.state.shown(path), |machine, event| {
+            let entries =
+                machine.disk.state.entries(machine.disk.state.find(path)?).ok_or(Errno::NotDir)?;
             let names = entries.keys().map(|name| name.to_os_string()).collect();
             machine.may_fail(event, false).map(|()| names)
         })
@@ -286,9 +287,9 @@ impl Machine {
         path: impl Into<PathAt<'a>>,
     ) -> Result<Metadata, Errno> {
         let path = path.into();
-        self.call(site, Call::Stat, self.state.shown(path), |machine, event| {
+        self.call(site, Call::Stat, self.disk.state.shown(path), |machine, event| {
             machine.may_fail(event, false)?;
-            match &machine.state.node(machine.state.find(path)?).content {
+            match &machine.disk.state.node(machine.disk.state.find(path)?).content {
                 NodeContent::File(file) => Ok(Metadata::file(file.len())),
                 NodeContent::Dir(_) => Ok(Metadata::dir()),
                 NodeContent::Symlink(_) => Err(Errno::Loop),

@@ -26,8 +26,8 @@ const PAGE_WRITTEN_ODDS: [Odds; 2] = [Odds::new(0, 2), Odds::new(1, 2)];
 impl Machine {
     /// Whether a [`SyncOverride`] turns the sync in `event` into nothing.
     fn skips(&self, event: &Event) -> bool {
-        !self.sync_overrides.is_empty()
-            && self.sync_overrides.contains(&SyncOverride::SkipSync(event.site.clone()))
+        !self.disk.sync_overrides.is_empty()
+            && self.disk.sync_overrides.contains(&SyncOverride::SkipSync(event.site.clone()))
     }
 
     /// Ends a sync of a file that started when [`position`](Self::position) was `began`.
@@ -36,32 +36,32 @@ impl Machine {
             if machine.skips(event) {
                 return Ok(());
             }
-            let mut errors = machine.state.file(ino).errors;
+            let mut errors = machine.disk.state.file(ino).errors;
             match machine.strike(event, SYNC_FAULTS) {
                 Some(CallFault { fault: Fault::Lie, .. }) => {}
                 Some(chosen) => {
                     let pages = machine.failing_pages(ino, began, &chosen);
                     event.change = Some(DiskChange::FailSync(ino, pages.into()));
-                    if machine.state.settings.failed_sync != FailedSync::ReportsLate {
+                    if machine.disk.state.settings.failed_sync != FailedSync::ReportsLate {
                         errors += 1;
                     }
                 }
                 None => event.change = Some(DiskChange::Sync(ino, began)),
             }
             // A failure is reported once to each open handle, whichever handle's sync it struck.
-            let handle = machine.handles.get_mut(&fd).ok_or(Errno::Dead)?;
+            let handle = machine.disk.handles.get_mut(&fd).ok_or(Errno::Dead)?;
             if std::mem::replace(&mut handle.errors_reported, errors) == errors {
                 return Ok(());
             }
-            machine.struck = machine.struck | Fault::Fsync;
+            machine.run.struck = machine.run.struck | Fault::Fsync;
             Err(Errno::Io)
         })
     }
 
     /// Decides which dirty pages a failed sync leaves unwritten.
     fn failing_pages(&mut self, ino: Ino, began: Position, chosen: &CallFault) -> Vec<u64> {
-        let geometry = self.state.geometry();
-        let dirty = self.state.file(ino).dirty_pages(began);
+        let geometry = self.disk.state.geometry();
+        let dirty = self.disk.state.file(ino).dirty_pages(began);
         if let Some(aim) = &chosen.aim {
             return dirty
                 .filter(|&it| !overlap(&geometry.page_bytes(it), aim).is_empty())
@@ -69,12 +69,15 @@ impl Machine {
         }
         let mut dirty: Vec<_> = dirty.collect();
         let (odds, mut part) =
-            (self.choices.entropy().one_of(&PAGE_WRITTEN_ODDS), dirty.len() as u64);
+            (self.run.choices.entropy().one_of(&PAGE_WRITTEN_ODDS), dirty.len() as u64);
         dirty.retain(|_| {
             part -= 1;
-            !self.choices.flag(self.position.part(DecisionKind::PageWritten, part), |entropy| {
-                entropy.chance(odds)
-            })
+            !self
+                .run
+                .choices
+                .flag(self.run.position.part(DecisionKind::PageWritten, part), |entropy| {
+                    entropy.chance(odds)
+                })
         });
         dirty
     }
@@ -87,9 +90,9 @@ impl Machine {
         began: Position,
     ) -> Result<(), Errno> {
         let path = path.into();
-        self.call(site, Call::SyncDir, self.state.shown(path), |machine, event| {
-            let ino = machine.state.find(path)?;
-            machine.state.entries(ino).ok_or(Errno::NotDir)?;
+        self.call(site, Call::SyncDir, self.disk.state.shown(path), |machine, event| {
+            let ino = machine.disk.state.find(path)?;
+            machine.disk.state.entries(ino).ok_or(Errno::NotDir)?;
             if machine.skips(event) {
                 return Ok(());
             }

@@ -23,10 +23,8 @@ pub(crate) enum CallSite {
     /// Where the file was opened, for a call that the standard library made.
     Opened(&'static Location<'static>),
     /// A description, where there is no source line to give.
-    #[allow(dead_code, reason = "only traced programs need it")]
     Named(Arc<str>),
     /// A line that was found in the debug information of a traced program.
-    #[allow(dead_code, reason = "only traced programs need it")]
     Source(Arc<SourceSite>),
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use wreckon::vfs::OpenOptions;
 
-use super::machine::Machine;
+use super::machine::{Fd, Machine};
 use super::trace::{CallSite, EventDetail};
 use crate::choice::key::Position;
 use crate::disk::call::Call;
@@ -50,10 +50,23 @@ impl Machine {
         })
     }
 
+    /// Makes calls on a handle that lasts no longer than they do. The open file is the kernel's.
+    pub(crate) fn with_handle<T>(
+        &mut self,
+        ino: Ino,
+        origin: &CallOrigin,
+        calls: impl FnOnce(&mut Self, Fd) -> T,
+    ) -> T {
+        let fd = self.add_handle(ino, origin.path.clone(), OpenOptions::read_write());
+        let result = calls(self, fd);
+        self.close(fd);
+        result
+    }
+
     /// Opens a file that exists.
     pub(crate) fn open_node(&mut self, origin: &CallOrigin, ino: Ino) -> Result<(), Errno> {
         self.traced(origin, Call::Open, EventDetail::None, |machine| {
-            let ino = machine.state.regular(ino)?;
+            let ino = machine.disk.state.regular(ino)?;
             machine.add_handle(ino, origin.path.clone(), OpenOptions::read_write());
             Ok(None)
         })
@@ -68,10 +81,10 @@ impl Machine {
     /// Links `ino`, which may have no name yet, at the origin's path.
     pub(crate) fn link_node(&mut self, origin: &CallOrigin, ino: Ino) -> Result<(), Errno> {
         self.traced(origin, Call::Link, EventDetail::None, |machine| {
-            if machine.state.node(ino).is_dir() {
+            if machine.disk.state.node(ino).is_dir() {
                 return Err(Errno::NotPermitted);
             }
-            let entry = Self::free_entry(&machine.state.resolve(&origin.path)?, false)?;
+            let entry = Self::free_entry(&machine.disk.state.resolve(&origin.path)?, false)?;
             let change = machine.name_change(ino, None, Some(entry));
             Ok(Some(DiskChange::Name(Arc::new(change))))
         })
@@ -88,8 +101,9 @@ impl Machine {
         self.traced(origin, Call::Write, EventDetail::Range(offset..end), |machine| {
             check_offset(end)?;
             machine.charge(data.len() as u64)?;
-            let file = machine.state.file(machine.state.regular(ino)?);
-            let edit = file.write(machine.state.geometry(), machine.position, data, offset);
+            let file = machine.disk.state.file(machine.disk.state.regular(ino)?);
+            let edit =
+                file.write(machine.disk.state.geometry(), machine.run.position, data, offset);
             Ok((!data.is_empty()).then(|| DiskChange::Edit(ino, Arc::new(edit))))
         })
     }
@@ -104,8 +118,8 @@ impl Machine {
     ) -> Result<(), Errno> {
         self.traced(origin, call, EventDetail::Len(len), |machine| {
             check_offset(len)?;
-            let file = machine.state.file(machine.state.regular(ino)?);
-            let edit = file.resize(machine.position, len);
+            let file = machine.disk.state.file(machine.disk.state.regular(ino)?);
+            let edit = file.resize(machine.run.position, len);
             Ok((len != file.len()).then(|| DiskChange::Edit(ino, Arc::new(edit))))
         })
     }
@@ -118,10 +132,11 @@ impl Machine {
         end: u64,
         reserved: u64,
     ) -> Result<(), Errno> {
-        let len = self.state.file(self.state.regular(ino)?).len();
+        let len = self.disk.state.file(self.disk.state.regular(ino)?).len();
         self.traced(origin, Call::Allocate, EventDetail::Len(len.max(end)), |machine| {
             check_offset(end)?;
-            let growth = (end > len).then(|| machine.state.file(ino).resize(machine.position, end));
+            let growth =
+                (end > len).then(|| machine.disk.state.file(ino).resize(machine.run.position, end));
             Ok(Some(DiskChange::Reserve(ino, end.max(reserved), growth.map(Arc::new))))
         })
     }
@@ -133,7 +148,7 @@ impl Machine {
         kind: SpecialFile,
     ) -> Result<(), Errno> {
         self.call(origin.site.clone(), Call::Create, origin.path.clone(), |machine, event| {
-            let place = machine.state.resolve(&origin.path)?;
+            let place = machine.disk.state.resolve(&origin.path)?;
             machine.create(event, &place, NodeKind::Special(kind))
         })
     }
@@ -141,9 +156,10 @@ impl Machine {
     /// Adds to the event at `index` the attributes that its call left some nodes with.
     pub(crate) fn attach_attributes(&mut self, index: usize, attributes: Vec<(Ino, Attributes)>) {
         for &(ino, attributes) in &attributes {
-            self.state.set_attributes(ino, attributes);
+            self.disk.state.set_attributes(ino, attributes);
         }
-        let Some((event, &(ino, first))) = self.trace.get_mut(index).zip(attributes.first()) else {
+        let Some((event, &(ino, first))) = self.run.trace.get_mut(index).zip(attributes.first())
+        else {
             return;
         };
         match &mut event.change {
@@ -168,20 +184,21 @@ impl Machine {
         began: Option<Position>,
         result: SyncResult,
     ) -> Result<(), Errno> {
-        let is_dir = self.state.node(ino).is_dir();
+        let is_dir = self.disk.state.node(ino).is_dir();
         let call = if is_dir { Call::SyncDir } else { Call::Sync };
         self.call(origin.site.clone(), call, origin.path.clone(), |machine, event| {
-            let (began, geometry) = (began.unwrap_or(machine.position), machine.state.geometry());
+            let (began, geometry) =
+                (began.unwrap_or(machine.run.position), machine.disk.state.geometry());
             let pages = bytes.as_ref().map(|bytes| geometry.pages(bytes));
             event.detail = bytes.map_or(EventDetail::None, EventDetail::Range);
             if !is_dir {
-                machine.state.regular(ino)?;
+                machine.disk.state.regular(ino)?;
             }
             event.change = match (result, pages) {
                 (SyncResult::Fails, _) if is_dir => None,
                 (SyncResult::Fails, pages) => {
                     let pages = pages.unwrap_or(0..u64::MAX);
-                    let dirty = machine.state.file(ino).dirty_pages(began);
+                    let dirty = machine.disk.state.file(ino).dirty_pages(began);
                     Some(DiskChange::FailSync(ino, dirty.filter(|it| pages.contains(it)).collect()))
                 }
                 (_, Some(pages)) if !is_dir => Some(DiskChange::SyncPages(ino, pages, began)),
@@ -197,10 +214,11 @@ impl Machine {
         site: &CallSite,
         began: Option<Position>,
     ) -> Result<(), Errno> {
-        let dirs = self.state.names.iter().flat_map(|change| change.entries().map(|it| it.dir));
-        let mut pending = self.state.unsettled.clone();
+        let dirs =
+            self.disk.state.names.iter().flat_map(|change| change.entries().map(|it| it.dir));
+        let mut pending = self.disk.state.unsettled.clone();
         pending.extend(dirs);
-        let names = self.state.tree().into_iter().rev();
+        let names = self.disk.state.tree().into_iter().rev();
         let first_names: BTreeMap<_, _> = names.map(|(path, ino)| (ino, path)).collect();
         for ino in pending {
             let path = first_names.get(&ino).map_or(Path::new("."), |path| path).into();

@@ -57,7 +57,7 @@ impl SharedMachine {
 
     /// The file system of the process that is running now.
     pub(crate) fn fs(&self, hooks: RunHooks) -> Fs {
-        let process = self.lock().process;
+        let process = self.lock().disk.process;
         let (machine, dead_calls) = (self.clone(), Arc::default());
         Fs::new(SimulatedVfs { machine, process, dir: Ino::ROOT, hooks, dead_calls })
     }
@@ -67,7 +67,7 @@ impl SharedMachine {
 #[derive(Clone, Debug)]
 struct SimulatedVfs {
     machine: SharedMachine,
-    /// The value that [`Machine::process`] has while this process runs.
+    /// The value that [`process`](super::machine::MountedDisk::process) has while this process runs.
     process: u32,
     /// Where its relative paths start.
     dir: Ino,
@@ -100,10 +100,10 @@ impl SimulatedVfs {
         body: impl FnOnce(&mut Machine, CallSite) -> Result<T, Errno>,
     ) -> io::Result<T> {
         let mut machine = self.machine.lock();
-        let limit = machine.state.settings.call_limit;
-        let (result, hung) = if machine.process == self.process {
+        let limit = machine.disk.state.settings.call_limit;
+        let (result, hung) = if machine.disk.process == self.process {
             let result = body(&mut machine, CallSite::here());
-            (result, machine.position.call > limit)
+            (result, machine.run.position.call > limit)
         } else {
             (Err(Errno::Dead), self.dead_calls.fetch_add(1, Ordering::Relaxed) > limit)
         };
@@ -123,10 +123,10 @@ impl SimulatedVfs {
     ) -> io::Result<()> {
         let began = self.hooks.switch.map(|switch| {
             switch();
-            self.machine.lock().position
+            self.machine.lock().run.position
         });
         self.call(|machine, site| {
-            let began = began.unwrap_or(machine.position);
+            let began = began.unwrap_or(machine.run.position);
             body(machine, site, began)
         })
     }
@@ -171,7 +171,7 @@ impl Vfs for SimulatedVfs {
     }
 
     fn random(&self, buf: &mut [u8]) -> io::Result<()> {
-        self.machine.lock().random(buf);
+        self.machine.lock().run.random(buf);
         Ok(())
     }
 

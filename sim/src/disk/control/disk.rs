@@ -76,7 +76,7 @@ impl Disk {
     #[must_use]
     pub fn boot(image: &Image) -> Self {
         let mut machine = Machine::new(image.state.clone(), Choices::default(), image.round + 1);
-        machine.has_open_dir = Some(true);
+        machine.disk.has_open_dir = Some(true);
         Self(SharedMachine::new(machine))
     }
 
@@ -89,21 +89,22 @@ impl Disk {
 
     /// Makes some future calls go wrong. Injections outlast crashes.
     pub fn inject(&self, injection: Injection) {
-        self.0.lock().injector.injections.push(injection);
+        self.0.lock().disk.injector.injections.push(injection);
     }
 
     /// Shrinks the disk so that only `free` more bytes fit, counted in whole pages. Removing and
     /// truncating files frees space.
     pub fn fill(&self, free: u64) {
         let mut machine = self.0.lock();
-        machine.capacity = Some(machine.pages_used() + free / machine.state.geometry().page());
+        machine.disk.capacity =
+            Some(machine.pages_used() + free / machine.disk.state.geometry().page());
     }
 
     /// Removes all injections, and the limit set by [`fill`](Self::fill).
     pub fn heal(&self) {
         let mut machine = self.0.lock();
-        machine.injector = FaultInjector::NONE;
-        machine.capacity = None;
+        machine.disk.injector = FaultInjector::NONE;
+        machine.disk.capacity = None;
     }
 
     /// Flips `bit` (0 to 7) of the byte at `offset` on the media.
@@ -112,7 +113,7 @@ impl Disk {
     ///
     /// If there is no such file, or the media does not hold that byte yet.
     pub fn flip(&self, path: impl AsRef<Path>, offset: u64, bit: u8) -> io::Result<()> {
-        let state = &mut self.0.lock().state;
+        let state = &mut self.0.lock().disk.state;
         let ino = state.find_file(path.as_ref())?;
         let len = state.file(ino).media.len;
         if offset >= len || bit > 7 {
@@ -126,7 +127,7 @@ impl Disk {
     /// Drops every clean page from the cache, so that what a failed sync never wrote stops
     /// reading as if it had.
     pub fn evict(&self) {
-        let state = &mut self.0.lock().state;
+        let state = &mut self.0.lock().disk.state;
         for ino in state.unsettled.clone() {
             for page in state.file(ino).unwritten(0..u64::MAX).collect::<Vec<_>>() {
                 state.apply(&DiskChange::Evict(ino, page));
@@ -138,13 +139,14 @@ impl Disk {
     #[must_use]
     pub fn unsynced(&self) -> Vec<Unsynced> {
         let machine = self.0.lock();
-        let state = &machine.state;
+        let state = &machine.disk.state;
         let edits = state.unsettled.iter().flat_map(|&ino| &state.file(ino).pending);
         let positions =
             edits.map(|edit| edit.position).chain(state.names.iter().map(|name| name.position));
         let found = positions.filter_map(|position| {
-            let after = machine.trace.partition_point(|event| event.position <= position);
-            let event = machine.trace[..after].last().filter(|event| event.position == position)?;
+            let after = machine.run.trace.partition_point(|event| event.position <= position);
+            let event =
+                machine.run.trace[..after].last().filter(|event| event.position == position)?;
             let EventKind::Call(call) = event.what else { return None };
             let bytes = if let EventDetail::Range(bytes) = &event.detail {
                 Some(bytes.clone())
@@ -161,20 +163,20 @@ impl Disk {
     #[must_use]
     pub fn snapshot(&self) -> Image {
         let machine = self.0.lock();
-        Image { state: machine.state.clone(), round: machine.position.round }
+        Image { state: machine.disk.state.clone(), round: machine.run.position.round }
     }
 
     /// Ends the process and starts the next, on `state` if one is given.
     fn restart(&self, state: Option<DiskState>) {
         let mut machine = self.0.lock();
         machine.end_process();
-        machine.position = Position::at(machine.position.round + 1, 0);
-        (machine.injector.owed, machine.exceeded) = (None, None);
+        machine.run.position = Position::at(machine.run.position.round + 1, 0);
+        (machine.disk.injector.owed, machine.run.exceeded) = (None, None);
         if let Some(state) = state {
-            machine.state = state;
+            machine.disk.state = state;
         }
-        if !machine.state.has_unsynced() {
-            machine.trace.clear();
+        if !machine.disk.state.has_unsynced() {
+            machine.run.trace.clear();
         }
     }
 

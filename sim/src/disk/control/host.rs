@@ -43,8 +43,8 @@ pub(crate) fn load(root: &Path, settings: DiskSettings) -> io::Result<DiskState>
             }
         }
     }
-    loader.machine.state.sync_all();
-    Ok(loader.machine.state)
+    loader.machine.disk.state.sync_all();
+    Ok(loader.machine.disk.state)
 }
 
 /// Copies the entries of a real directory onto a simulated disk.
@@ -78,7 +78,10 @@ impl DirLoader {
             return Err(io::Error::new(ErrorKind::Unsupported, reason));
         }
         if let Some(mode) = platform::mode(&metadata) {
-            machine.state.set_attributes(machine.state.find(path)?, Attributes::with_mode(mode));
+            machine
+                .disk
+                .state
+                .set_attributes(machine.disk.state.find(path)?, Attributes::with_mode(mode));
         }
         Ok(metadata.is_dir())
     }
@@ -91,7 +94,7 @@ impl DirLoader {
     ) -> io::Result<()> {
         let fd = machine.open(CallSite::None, path, OpenOptions::write_only().create_new(true))?;
         machine.set_len(CallSite::None, fd, len)?;
-        let page = machine.state.geometry().page();
+        let page = machine.disk.state.geometry().page();
         let (mut offset, mut chunk) = (0, Vec::new());
         while let Some(data) = platform::next_data(real, offset).filter(|&data| data < len) {
             offset = real.seek(SeekFrom::Start(offset.max(data - data % page)))?;
@@ -99,7 +102,7 @@ impl DirLoader {
             if Read::take(&mut *real, CHUNK_PAGES * page).read_to_end(&mut chunk)? == 0 {
                 break;
             }
-            for bytes in chunk.chunks(machine.state.geometry().page_len()) {
+            for bytes in chunk.chunks(machine.disk.state.geometry().page_len()) {
                 if bytes.iter().any(|&byte| byte != 0) {
                     machine.write(CallSite::None, fd, bytes, offset)?;
                 }

@@ -38,7 +38,6 @@ impl FileState {
     }
 
     /// Calls `visit` with the offset and bytes of each page that reads differently in `old`.
-    #[allow(dead_code, reason = "only traced programs need it")]
     pub(crate) fn visit_changes(
         &self,
         geometry: Geometry,

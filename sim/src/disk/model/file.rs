@@ -307,7 +307,6 @@ impl FileState {
     }
 
     /// The pages among `numbers` that may hold something other than zeros, in no order.
-    #[allow(dead_code, reason = "only traced programs need it")]
     pub(crate) fn held_pages(&self, numbers: Range<u64>) -> impl Iterator<Item = u64> + '_ {
         let cached = self.cache.range(numbers.clone()).map(|(&number, _)| number);
         let stored = self.media.pages(numbers).map(|(number, _)| number);

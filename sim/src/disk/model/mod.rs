@@ -24,5 +24,5 @@ pub(crate) mod media;
 pub(crate) mod names;
 pub(crate) mod page;
 mod partial_sync;
-pub(crate) mod past_syncs;
+
 pub(crate) mod state;

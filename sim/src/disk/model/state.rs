@@ -12,7 +12,7 @@ use super::file::{FileEdit, FileState};
 use super::media::Media;
 use super::names;
 use super::names::{DirEntry, Ino, NameChange};
-use super::past_syncs::PastSync;
+
 use crate::choice::key::Position;
 use crate::disk::geometry::Geometry;
 use crate::disk::settings::{DiskSettings, FailedSync};
@@ -61,7 +61,6 @@ pub(crate) enum NodeContent {
 
 /// What a new node is.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-#[allow(dead_code, reason = "only traced programs make special files")]
 pub(crate) enum NodeKind {
     File,
     Dir,
@@ -115,12 +114,10 @@ pub(crate) enum DiskChange {
     /// Reserves space up to an offset, perhaps growing the file.
     Reserve(Ino, u64, Option<Arc<FileEdit>>),
     /// Sets the mode, the owner and the time of modification.
-    #[allow(dead_code, reason = "only traced programs need it")]
     Attributes(Ino, Attributes),
     /// Makes durable what a file or directory had pending at the position where the sync began.
     Sync(Ino, Position),
     /// Makes these pages of a file durable, as `msync` and a write with `O_DSYNC` do.
-    #[allow(dead_code, reason = "only traced programs need it")]
     SyncPages(Ino, std::ops::Range<u64>, Position),
     /// Fails a file's sync, leaving these pages unwritten.
     FailSync(Ino, Arc<[u64]>),
@@ -141,9 +138,18 @@ pub(crate) struct DiskState {
     pub(crate) unsettled: BTreeSet<Ino>,
     /// Each sync that made something durable, newest first. Only `erase` and `stale` need these, so
     /// they are kept only [on request](Self::remember_syncs).
-    pub(super) past_syncs: Option<ListSync<PastSync>>,
+    past_syncs: Option<ListSync<PastSync>>,
     /// Once a whole file has been put back or removed, when the other files had been synced.
     pub(crate) witnesses: Option<Arc<[Position]>>,
+}
+
+/// A sync of the file or directory `ino`, and the disk just after it. `stale` takes the old
+/// version of a file from there.
+#[derive(Debug)]
+pub(crate) struct PastSync {
+    pub(crate) position: Position,
+    pub(crate) ino: Ino,
+    pub(crate) disk: DiskState,
 }
 
 impl DiskState {
@@ -311,7 +317,7 @@ impl DiskState {
         };
     }
 
-    pub(super) fn sync(&mut self, ino: Ino, began: Position) {
+    fn sync(&mut self, ino: Ino, began: Position) {
         let geometry = self.geometry();
         if !self.node(ino).is_dir() {
             self.change_file(ino, |file| file.sync(geometry, began));
@@ -391,6 +397,35 @@ impl DiskState {
         }
         if let Some(old) = old {
             *self.node_mut(old).links.of(view) -= 1;
+        }
+    }
+
+    /// Keeps the disk as it is now, and as each later sync leaves it.
+    pub(crate) fn remember_syncs(&mut self) {
+        self.past_syncs = Some(ListSync::new_sync());
+        self.remember_sync(Ino::ROOT, Position::default());
+    }
+
+    fn remember_sync(&mut self, ino: Ino, position: Position) {
+        if let Some(past) = self.past_syncs.take() {
+            let disk = self.clone();
+            self.past_syncs = Some(past.push_front(PastSync { position, ino, disk }));
+        }
+    }
+
+    /// The syncs that were remembered, newest first.
+    pub(crate) fn past_syncs(&self) -> impl Iterator<Item = &PastSync> {
+        self.past_syncs.iter().flat_map(ListSync::iter)
+    }
+
+    /// Syncs a file or directory, and remembers that unless the file had nothing to sync.
+    #[inline]
+    fn sync_and_remember(&mut self, ino: Ino, began: Position) {
+        let is_news = self.past_syncs.is_some()
+            && (self.node(ino).is_dir() || !self.file(ino).pending.is_empty());
+        self.sync(ino, began);
+        if is_news {
+            self.remember_sync(ino, began);
         }
     }
 }

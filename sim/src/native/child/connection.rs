@@ -9,19 +9,18 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
-use super::server::mailbox;
+use super::inheritance::inheritance;
 use crate::choice::key::{DecisionKey, Position};
 use crate::disk::calls::trace::{CallSite, EventKind};
 use crate::disk::faults::kinds::Faults;
-use crate::native::protocol::{Note, Notice, Request, Task};
+use crate::lockstep::process::SUPERVISOR_CALL;
+use crate::native::protocol::{Notice, Request};
 use crate::oracle::excuses::CallSummary;
 use crate::oracle::invariant::brief;
 use crate::oracle::panics::{guard, payload_text, wrap_hook};
 use crate::oracle::subject::{Error, error_chain};
 use crate::oracle::supervised::{Supervisor, set_supervisor};
 use crate::supervisor::locks::lock;
-use crate::supervisor::lockstep::filter::UNWATCHED_EXIT;
-use crate::supervisor::lockstep::process::SUPERVISOR_CALL;
 
 /// No notice is longer.
 const NOTICE_MAX: usize = 512;
@@ -58,29 +57,14 @@ pub(super) fn request<T: DeserializeOwned>(request: &Request<'_>) -> T {
     }
 }
 
-pub(super) fn task() -> Task {
-    postcard::from_bytes(&mailbox().task.read_from(0)).unwrap_or_else(|_| request(&Request::Task))
-}
-
-/// Adds a notice to those that wait, and tells whether there was room for it.
-fn try_post(notice: &Notice<'_>) -> bool {
-    let (_posting, mut bytes) = (lock(&POSTING), [0; NOTICE_MAX]);
-    postcard::to_slice(notice, &mut bytes).is_ok_and(|bytes| mailbox().notices.add(bytes))
-}
-
 fn post(notice: &Notice<'_>) {
-    if !try_post(notice) {
+    let try_post = || {
+        let (_posting, mut bytes) = (lock(&POSTING), [0; NOTICE_MAX]);
+        postcard::to_slice(notice, &mut bytes).is_ok_and(|bytes| inheritance().mailbox.add(bytes))
+    };
+    if !try_post() {
         request::<()>(&Request::Flush);
-        try_post(notice);
-    }
-}
-
-/// Ends a check that has passed, if that can be done without a request.
-#[expect(unsafe_code, reason = "an exit that the filter lets through")]
-pub(super) fn exit_passed() {
-    if mailbox().trace_len().is_some() && try_post(&Notice::Passed) {
-        // SAFETY: the call takes no pointer.
-        unsafe { libc::syscall(libc::SYS_exit_group, 0, UNWATCHED_EXIT) };
+        try_post();
     }
 }
 
@@ -156,22 +140,13 @@ impl Supervisor for Connection {
 
     fn note(&self, site: &CallSite, what: EventKind, text: &str) -> usize {
         let site = if let CallSite::Code(at) = site { Some((at.file(), at.line())) } else { None };
-        let note = Note { site, what, text };
-        let index = match mailbox().trace_len() {
-            Some(len) if try_post(&Notice::Note(note)) => {
-                mailbox().set_trace_len(Some(len + 1));
-                len
-            }
-            _ => request(&Request::Note(note)),
-        };
+        let index = request(&Request::Note { site, what, text });
         TRACE_LEN.store(index + 1, Ordering::Relaxed);
         index
     }
 
     fn pause(&self) {
-        if mailbox().trace_len().is_none() || !try_post(&Notice::Pause) {
-            request::<()>(&Request::Pause);
-        }
+        request::<()>(&Request::Pause);
     }
 
     fn reached(&self, mark: &str) {

@@ -19,28 +19,19 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::mpsc;
 
-const PAGE: usize = 4096;
+use crate::supervisor::arch::PAGE;
+use crate::supervisor::tracee::memory::MemoryRegion;
+use crate::supervisor::tracee::{Tracee, stat_fields};
+
 /// How much an arena grows at a time. Each growth is a system call at which the process stops.
 const ARENA_GROWTH: i32 = 16 << 20;
 
-/// One line of `/proc/self/maps`.
-#[derive(Debug)]
-pub(super) struct Mapping {
-    pub(super) addresses: Range<usize>,
-    pub(super) access: String,
-    pub(super) name: String,
+fn usize_of(address: u64) -> usize {
+    usize::try_from(address).unwrap_or(usize::MAX)
 }
 
-pub(super) fn mappings() -> io::Result<Vec<Mapping>> {
-    let parse = |line: &str| {
-        let fields: Vec<_> = line.splitn(6, ' ').collect();
-        let (start, end) = fields.first()?.split_once('-')?;
-        let [start, end] = [start, end].map(|text| usize::from_str_radix(text, 16).ok());
-        let name = fields.get(5).map_or("", |name| name.trim_start()).to_owned();
-        Some(Mapping { addresses: start?..end?, access: (*fields.get(1)?).to_owned(), name })
-    };
-    let maps = std::fs::read("/proc/thread-self/maps")?;
-    Ok(String::from_utf8_lossy(&maps).lines().filter_map(parse).collect())
+fn span(region: &MemoryRegion) -> Range<usize> {
+    usize_of(region.addresses.start)..usize_of(region.addresses.end)
 }
 
 /// Whether Rust's allocations go to glibc, perhaps through a wrapper.
@@ -56,7 +47,7 @@ pub(super) fn allocator_is_glibc() -> bool {
 
 /// Starts threads that sleep for ever, until they hold every arena that an earlier thread left.
 fn occupy_free_arenas() -> io::Result<()> {
-    let old = mappings()?;
+    let old = Tracee::own().regions();
     loop {
         let (sender, receiver) = mpsc::channel();
         std::thread::Builder::new().stack_size(64 << 10).spawn(move || {
@@ -67,7 +58,7 @@ fn occupy_free_arenas() -> io::Result<()> {
             }
         })?;
         let address = receiver.recv().map_err(io::Error::other)?;
-        if !old.iter().any(|mapping| mapping.addresses.contains(&address)) {
+        if !old.iter().any(|mapping| span(mapping).contains(&address)) {
             return Ok(());
         }
     }
@@ -78,7 +69,7 @@ fn wait_for_other_threads() {
     let running = || {
         let tasks = std::fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
         let stats = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("stat")).ok());
-        stats.filter(|stat| stat.rsplit_once(") ").is_some_and(|it| !it.1.starts_with('S'))).count()
+        stats.filter(|stat| stat_fields(stat).first().is_some_and(|&state| state != "S")).count()
     };
     for _ in 0..2000 {
         if running() <= 1 {
@@ -102,12 +93,12 @@ impl SavedMemory {
         occupy_free_arenas()?;
         wait_for_other_threads();
         // Listing the mappings may grow the heap, so it is repeated until it no longer does.
-        let mut regions = Vec::with_capacity(4 * mappings()?.len());
+        let mut regions = Vec::with_capacity(4 * Tracee::own().regions().len());
         loop {
             // The first thread's stack holds the environment, and that thread never runs in a fork.
-            let saved = |it: &Mapping| it.access == "rw-p" && it.name != "[stack]";
+            let saved = |it: &MemoryRegion| it.access == "rw-p" && it.path != Path::new("[stack]");
             let now: Vec<_> =
-                mappings()?.into_iter().filter(saved).map(|it| it.addresses).collect();
+                Tracee::own().regions().into_iter().filter(saved).map(|it| span(&it)).collect();
             if now == regions {
                 return Ok(Self { file: file.into(), regions });
             }
@@ -166,13 +157,11 @@ impl SavedMemory {
 /// # Safety
 ///
 /// Nothing may read those mappings afterwards.
-pub(super) unsafe fn unmap_files_under(dir: &Path) -> io::Result<()> {
-    for Mapping { addresses, name, .. } in mappings()? {
-        if Path::new(&name).starts_with(dir) {
-            let start = std::ptr::with_exposed_provenance_mut(addresses.start);
-            // SAFETY: the caller has promised it.
-            unsafe { libc::munmap(start, addresses.len()) };
-        }
+pub(super) unsafe fn unmap_files_under(dir: &Path) {
+    for addresses in Tracee::own().regions().iter().filter(|it| it.path.starts_with(dir)).map(span)
+    {
+        let start = std::ptr::with_exposed_provenance_mut(addresses.start);
+        // SAFETY: the caller has promised it.
+        unsafe { libc::munmap(start, addresses.len()) };
     }
-    Ok(())
 }

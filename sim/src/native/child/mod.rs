@@ -15,7 +15,7 @@
 //! only what it has allocated since, where the oracle's values are. See [`memory`].
 
 mod connection;
-mod huge_pages;
+mod inheritance;
 mod memory;
 pub(super) mod origin;
 mod server;

@@ -14,35 +14,35 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::connection::connect_oracle;
-use super::huge_pages::move_code;
+use super::inheritance::{INHERITANCE, Inheritance};
 use super::memory::{SavedMemory, allocator_is_glibc};
-use super::server::{self, INHERITANCE, Inheritance};
+use super::server;
+use crate::lockstep::syscall_table::filter;
 use crate::native::mailbox::MailboxPage;
 use crate::native::protocol::{Addresses, Greeting};
 use crate::oracle::program::Program;
-use crate::supervisor::lockstep::filter::filter;
-use crate::supervisor::tracee::{MemoryRegion, Tracee};
+use crate::supervisor::arch::sys;
+use crate::supervisor::tracee::Tracee;
 
 const FOREIGN_ALLOCATOR: &str = "it has a #[global_allocator] that does not use the system's. Leave \
     that out of this test's binary, for instance with #[cfg(not(test))]";
 
 /// The functions of the vDSO, which answer without the kernel, and the calls that they stand for.
 const VDSO: [(&CStr, i64); 5] = [
-    (c"__vdso_clock_gettime", libc::SYS_clock_gettime),
-    (c"__vdso_gettimeofday", libc::SYS_gettimeofday),
-    (c"__vdso_time", libc::SYS_time),
-    (c"__vdso_getcpu", libc::SYS_getcpu),
-    (c"__vdso_getrandom", libc::SYS_getrandom),
+    (c"__vdso_clock_gettime", sys::SYS_clock_gettime),
+    (c"__vdso_gettimeofday", sys::SYS_gettimeofday),
+    (c"__vdso_time", sys::SYS_time),
+    (c"__vdso_getcpu", sys::SYS_getcpu),
+    (c"__vdso_getrandom", sys::SYS_getrandom),
 ];
 
 /// Serves `program` until the test that started this process is over.
 pub(in crate::native) fn serve(program: Arc<dyn Program>, session: &Path) -> ! {
     let served = io::stdin().as_fd().try_clone_to_owned().and_then(|socket| {
         let mut socket = UnixStream::from(socket);
-        let code = Tracee(nix::unistd::getpid()).code_regions();
         let prepared = prepare(program);
         let greeting = match &prepared {
-            Ok(inheritance) => Greeting::Ready(addresses(inheritance, code)),
+            Ok(inheritance) => Greeting::Ready(addresses(inheritance)),
             Err(error) => Greeting::Refused(error.to_string()),
         };
         let greeting = serde_json::to_string(&greeting)? + "\n";
@@ -77,15 +77,14 @@ fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
     }
     connect_oracle();
     // The answer is kept in a static. In a virtual machine, asking is slow enough to show in a fork.
-    std::hint::black_box(is_x86_feature_detected!("avx2"));
-    move_code()?;
+    crate::supervisor::arch::detect_features();
+
     let file = rustix::fs::memfd_create("wreckon", rustix::fs::MemfdFlags::CLOEXEC)?;
     let filter = filter(file.as_raw_fd())?;
     let mailbox = MailboxPage::new()?;
     let memory = SavedMemory::prepare(file)?;
     // Every descriptor up to the highest is taken, so that a process's own all come after them.
-    let open = std::fs::read_dir("/proc/self/fd")?.flatten();
-    let highest = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).max();
+    let highest = Tracee::own().descriptors().max();
     let disk = loop {
         let placeholder = File::open("/dev/null")?;
         if Some(placeholder.as_raw_fd()) > highest {
@@ -96,7 +95,7 @@ fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
     Ok(INHERITANCE.get_or_init(|| Inheritance { program, memory, filter, mailbox, disk }))
 }
 
-fn addresses(inheritance: &Inheritance, code: Vec<MemoryRegion>) -> Addresses {
+fn addresses(inheritance: &Inheritance) -> Addresses {
     // SAFETY: the names are C strings, and the vDSO is never unloaded.
     let find = |name: &CStr| unsafe {
         let vdso = libc::dlopen(c"linux-vdso.so.1".as_ptr(), libc::RTLD_NOW | libc::RTLD_NOLOAD);
@@ -105,5 +104,5 @@ fn addresses(inheritance: &Inheritance, code: Vec<MemoryRegion>) -> Addresses {
     let vdso = VDSO.iter().map(|&(name, call)| (find(name), call)).filter(|it| it.0 != 0).collect();
     let (traced_flag, path_buffers) = server::shared_addresses();
     let disk_descriptor = inheritance.disk.as_raw_fd();
-    Addresses { traced_flag, path_buffers, disk_descriptor, vdso, code }
+    Addresses { traced_flag, path_buffers, disk_descriptor, vdso }
 }

@@ -8,40 +8,27 @@
 use std::ffi::{OsStr, c_void};
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicU8, Ordering};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use seccompiler::BpfProgram;
-
-use super::memory::{SavedMemory, unmap_files_under};
+use super::inheritance::{Inheritance, inheritance};
+use super::memory::unmap_files_under;
 use super::task::run_task;
-use crate::native::mailbox::{Mailbox, MailboxPage};
-use crate::native::protocol::{PATH_BUFFER_LEN, Supervision};
+use crate::lockstep::files::PATH_BUFFER_LEN;
+use crate::lockstep::syscall_table::FORK_FLAGS;
+use crate::native::protocol::Supervision;
 use crate::oracle::panics::guard;
-use crate::oracle::program::{Program, PromiseTimeline};
-use crate::supervisor::lockstep::filter::FORK_FLAGS;
+use crate::oracle::program::PromiseTimeline;
+use crate::supervisor::arch::sys;
 
 /// The stack of a process's first thread, as large as that of a search's thread.
 const STACK_LEN: usize = 16 << 20;
 const GUARD_LEN: usize = 1 << 20;
 
-/// What every fork has from the origin.
-#[derive(Debug)]
-pub(super) struct Inheritance {
-    pub(super) program: Arc<dyn Program>,
-    pub(super) memory: SavedMemory,
-    pub(super) filter: BpfProgram,
-    pub(super) mailbox: MailboxPage,
-    /// The disk's directory, once there is one. It is the highest of the origin's descriptors.
-    pub(super) disk: OwnedFd,
-}
-
-pub(super) static INHERITANCE: OnceLock<Inheritance> = OnceLock::new();
 static SUPERVISION: AtomicU8 = AtomicU8::new(0);
 static PATH_BUFFERS: [AtomicU8; 2 * PATH_BUFFER_LEN] = [const { AtomicU8::new(0) }; _];
 
@@ -53,21 +40,13 @@ pub(super) fn shared_addresses() -> (u64, u64) {
     )
 }
 
-fn inheritance() -> &'static Inheritance {
-    INHERITANCE.get().expect("the origin sets it before it forks")
-}
-
-pub(super) fn mailbox() -> &'static Mailbox {
-    &inheritance().mailbox
-}
-
 /// Forks, and gives 0 in the new process, its id in this one, or a negative error number.
 ///
 /// This is the bare system call. libc's `fork` would offer the arenas of the other threads to new
 /// ones, and run the handlers of libraries that expect to be forked only by their user.
 pub(super) fn fork() -> i32 {
     // SAFETY: with no new stack and no shared memory, this is `fork`.
-    match unsafe { libc::syscall(libc::SYS_clone, FORK_FLAGS, 0, 0, 0, 0) } {
+    match unsafe { libc::syscall(sys::SYS_clone, FORK_FLAGS, 0, 0, 0, 0) } {
         -1 => -io::Error::last_os_error().raw_os_error().unwrap_or(libc::EAGAIN),
         process => i32::try_from(process).unwrap_or(i32::MAX),
     }
@@ -109,8 +88,7 @@ fn enter_supervision() -> io::Result<()> {
     drop((disk, nothing));
     seccompiler::apply_filter(&inheritance().filter).map_err(|_| nix::Error::EPERM)?;
     if SUPERVISION.load(Ordering::SeqCst) == Supervision::WithCycleCounter as u8 {
-        // SAFETY: the call takes no pointer.
-        unsafe { libc::prctl(libc::PR_SET_TSC, libc::PR_TSC_SIGSEGV) };
+        crate::supervisor::arch::forbid_cycle_counter();
     }
     Ok(())
 }
@@ -170,13 +148,13 @@ fn reset(mapped_files: bool) -> io::Result<()> {
     unsafe {
         memory.restore()?;
         let first = disk.as_raw_fd() + 1;
-        if libc::syscall(libc::SYS_close_range, first, u32::MAX, 0) != 0 {
+        if libc::syscall(sys::SYS_close_range, first, u32::MAX, 0) != 0 {
             // Linux has that call since 5.9.
             (first..first + 4096).for_each(|descriptor| _ = libc::close(descriptor));
         }
         if mapped_files {
             let link = PathBuf::from(format!("/proc/thread-self/fd/{}", disk.as_raw_fd()));
-            unmap_files_under(&link.read_link()?)?;
+            unmap_files_under(&link.read_link()?);
         }
         libc::umask(0o022);
     }

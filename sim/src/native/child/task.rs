@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::connection::{exit_passed, relay_decision, request, set_scripted, task};
+use super::connection::{relay_decision, request, set_scripted};
 use crate::choice::choices::Choices;
 use crate::choice::dice::Dice;
 use crate::choice::key::Position;
@@ -11,7 +11,7 @@ use crate::disk::calls::machine::Machine;
 use crate::disk::calls::vfs::SharedMachine;
 use crate::disk::model::state::DiskState;
 use crate::disk::settings::DiskSettings;
-use crate::native::protocol::{HistorySoFar, Request};
+use crate::native::protocol::{HistorySoFar, Request, Task};
 use crate::oracle::process::ProcessRun;
 use crate::oracle::program::{Program, PromiseTimeline};
 
@@ -23,7 +23,7 @@ pub(super) fn run_task(
     program: &dyn Program,
     inherited: &PromiseTimeline,
 ) -> (PromiseTimeline, bool) {
-    let task = task();
+    let task: Task = request(&Request::Task);
     set_scripted(task.scripted);
     let promises = match task.promises {
         HistorySoFar::Timeline(index) => inherited[index].1.clone(),
@@ -47,7 +47,7 @@ pub(super) fn run_task(
         verbose: true,
     };
     let result = if task.checks {
-        promises.check(&process).inspect(|()| exit_passed()).map(|()| Vec::new())
+        promises.check(&process).map(|()| Vec::new())
     } else {
         promises.run_process(&process)
     };

@@ -56,7 +56,7 @@ pub(super) fn set_time(path: &Path, attributes: Attributes) -> io::Result<()> {
 }
 
 /// Lets us read a file or a directory whose own mode forbids that.
-pub(super) fn make_readable(path: &Path, metadata: &Metadata) -> io::Result<()> {
+pub(crate) fn make_readable(path: &Path, metadata: &Metadata) -> io::Result<()> {
     let needed = if metadata.is_dir() { 0o500 } else { 0o400 };
     if metadata.mode() & needed == needed || OURSELVES.user == 0 {
         return Ok(());

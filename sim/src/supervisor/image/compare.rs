@@ -20,7 +20,7 @@ const CHUNK: u64 = 64 << 10;
 
 /// Calls `visit` with the offset, the bytes and nothing of the holes of `bytes` in `file`, a chunk
 /// at a time. Chunks start at multiples of `align`.
-pub(super) fn read_data(
+pub(crate) fn read_data(
     file: &File,
     bytes: &Range<u64>,
     align: u64,
@@ -82,7 +82,7 @@ pub(crate) fn differing_pages(
     Ok(())
 }
 
-pub(super) fn special_kind(metadata: &Metadata) -> Option<SpecialFile> {
+pub(crate) fn special_kind(metadata: &Metadata) -> Option<SpecialFile> {
     let kind = metadata.file_type();
     kind.is_socket().then_some(SpecialFile::Socket).or(kind.is_fifo().then_some(SpecialFile::Fifo))
 }

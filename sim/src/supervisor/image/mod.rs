@@ -8,12 +8,12 @@
 //!  what it showed ── `watcher`: minus what the command touched ── `update` ──► the next image
 //! ```
 //!
-//! A small image is quicker to write anew than to watch, and so is written anew. `load` goes the
-//! other way, from a real directory to the disk, and `compare` finds where the two differ.
+//! A small image is quicker to write anew than to watch, and so is written anew. `compare` finds
+//! where a real directory differs from the disk.
 
 pub(crate) mod attributes;
 pub(crate) mod compare;
-pub(crate) mod load;
+
 mod update;
 mod watcher;
 
@@ -47,14 +47,12 @@ pub(crate) struct ImageDir {
     watching: Watching,
     /// What it shows, and what has been touched since.
     watched: Option<(Entry, Watcher)>,
-    /// What it was made to show without a watcher, and whether it is known to show that still.
-    unwatched: Option<(Entry, bool)>,
 }
 
 impl ImageDir {
     /// Whatever is in `root` will be removed. It is made if it does not exist.
     pub(crate) fn new(root: impl Into<PathBuf>) -> Self {
-        Self { root: root.into(), watching: Watching::NotYet, watched: None, unwatched: None }
+        Self { root: root.into(), watching: Watching::NotYet, watched: None }
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -67,7 +65,7 @@ impl ImageDir {
         if self.update(state).is_ok_and(|done| done) {
             return Ok(());
         }
-        (self.watched, self.unwatched) = (None, None);
+        self.watched = None;
         if self.watching == Watching::Wanted {
             if Watcher::new().and_then(|watcher| self.rebuild(state, Some(watcher))).is_ok() {
                 return Ok(());
@@ -79,20 +77,8 @@ impl ImageDir {
             .map_err(|error| io::Error::other(format!("cannot write an image to {root}: {error}")))
     }
 
-    /// Tells it that nothing has changed the directory since it was last shown.
-    #[allow(dead_code, reason = "only native tests need it")]
-    pub(crate) fn note_untouched(&mut self) {
-        if let Some((_, is_untouched)) = &mut self.unwatched {
-            *is_untouched = true;
-        }
-    }
-
     /// Changes only what differs, and tells whether that was possible.
     fn update(&mut self, state: &DiskState) -> io::Result<bool> {
-        if let Some((shown, is_untouched @ true)) = &mut self.unwatched {
-            *is_untouched = false;
-            return Update::new(&self.root, state, None).apply(shown).map(|()| true);
-        }
         let Some((shown, watcher)) = &mut self.watched else { return Ok(false) };
         let touched = std::mem::take(watcher.touched());
         if touched.everything {
@@ -130,8 +116,6 @@ impl ImageDir {
         if let Some(mut watcher) = watcher {
             *watcher.touched() = watcher::Touched::default();
             self.watched = Some((shown, watcher));
-        } else if self.watching != Watching::Wanted {
-            self.unwatched = Some((shown, false));
         }
         Ok(())
     }

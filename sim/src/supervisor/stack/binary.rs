@@ -19,7 +19,7 @@ use super::location::Frame;
 use crate::disk::calls::trace::SourceLine;
 use crate::disk::geometry::overlap;
 use crate::supervisor::locks::lock;
-use crate::supervisor::tracee::MemoryRegion;
+use crate::supervisor::tracee::memory::MemoryRegion;
 
 /// The bytes of one section of a binary.
 pub(super) type Section = Arc<[u8]>;

@@ -53,45 +53,9 @@ const SYSTEM_FUNCTIONS: &[&str] = &[
     "_IO_",
 ];
 /// The functions of a C library that is linked statically, which has no file name to tell it by.
-const LIBC_FUNCTIONS: &[&str] = &[
-    "chmod",
-    "creat",
-    "dprintf",
-    "fallocate",
-    "fchmod",
-    "fclose",
-    "fdatasync",
-    "fflush",
-    "fopen",
-    "fprintf",
-    "fputs",
-    "fsync",
-    "ftruncate",
-    "fwrite",
-    "link",
-    "mkdir",
-    "mmap",
-    "msync",
-    "new_do_write",
-    "open",
-    "openat",
-    "posix_fallocate",
-    "pwrite",
-    "pwritev",
-    "remove",
-    "rename",
-    "renameat",
-    "rmdir",
-    "symlink",
-    "sync",
-    "sync_file_range",
-    "syscall",
-    "truncate",
-    "unlink",
-    "unlinkat",
-    "write",
-    "writev",
-];
+/// Those that are named after a system call need not be listed.
+const LIBC_FUNCTIONS: &str = "dprintf fclose fflush fopen fprintf fputs fwrite new_do_write \
+    posix_fallocate pwrite remove syscall";
 /// The directories in which package managers keep dependencies, and how many of the directories
 /// below them come before the package's own.
 const DEPENDENCY_DIRS: &[(&str, usize)] = &[
@@ -164,8 +128,10 @@ impl Frame {
         let function = self.function.as_deref().unwrap_or_default();
         let function = function.trim_start_matches(['<', '&']);
         let Some(SourceLine { file, .. }) = &self.line else {
+            let plain = function.trim_end_matches("64");
             return SYSTEM_FUNCTIONS.iter().any(|prefix| function.starts_with(prefix))
-                || LIBC_FUNCTIONS.contains(&function.trim_end_matches("64"));
+                || LIBC_FUNCTIONS.split(' ').any(|name| name == plain)
+                || plain.parse::<syscalls::Sysno>().is_ok();
         };
         let is_go = Path::new(&**file).extension().is_some_and(|it| it == "go" || it == "s");
         SYSTEM_PATHS.iter().any(|part| file.contains(part))

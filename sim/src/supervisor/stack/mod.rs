@@ -17,13 +17,12 @@ use std::hash::Hasher;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use framehop::Unwinder;
-use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64, UnwinderX86_64};
+use framehop::Unwinder as _;
 use xxhash_rust::xxh3::Xxh3Default;
 
+use super::arch::{PAGE, Registers, UnwindCache, Unwinder};
 use super::locks::lock;
-use super::tracee::{MemoryRegion, PAGE, Registers, Tracee};
-use crate::disk::geometry::overlap;
+use super::tracee::Tracee;
 use binary::{Binary, Section};
 use location::CodeLocation;
 
@@ -48,20 +47,15 @@ struct CodeRegion {
 struct AddressSpace {
     /// In order of address.
     regions: Vec<CodeRegion>,
-    unwinder: UnwinderX86_64<Section>,
+    unwinder: Unwinder<Section>,
     /// Addresses that were in no region even after the regions had been read again.
     unknown: HashSet<u64>,
 }
 
 impl AddressSpace {
-    fn of(tracee: Tracee, known: &[MemoryRegion], unknown: HashSet<u64>) -> Self {
-        let mut mapped = tracee.code_regions();
-        mapped
-            .retain(|it| known.iter().all(|own| overlap(&own.addresses, &it.addresses).is_empty()));
-        mapped.extend_from_slice(known);
-        mapped.sort_by_key(|region| region.addresses.start);
-        let (mut regions, mut unwinder) = (Vec::new(), UnwinderX86_64::new());
-        for region in mapped {
+    fn of(tracee: Tracee, unknown: HashSet<u64>) -> Self {
+        let (mut regions, mut unwinder) = (Vec::new(), Unwinder::new());
+        for region in tracee.regions().into_iter().filter(|it| it.access.contains('x')) {
             let binary = Binary::mapped_as(&region).and_then(|binary| {
                 let bias = binary.bias(&region)?;
                 unwinder.add_module(binary.module(region.addresses.clone(), bias));
@@ -78,7 +72,7 @@ impl AddressSpace {
     }
 
     /// An address within the call instruction of each frame, the innermost first.
-    fn unwind(&self, tracee: Tracee, registers: &Registers, cache: &mut CacheX86_64) -> Vec<u64> {
+    fn unwind(&self, tracee: Tracee, registers: &Registers, cache: &mut UnwindCache) -> Vec<u64> {
         let (next, top) = (registers.instruction_pointer(), registers.stack_pointer());
         let (mut start, mut chunk) = (0, Vec::new());
         let mut read = |address: u64| {
@@ -90,7 +84,7 @@ impl AddressSpace {
             let bytes = chunk.get(usize::try_from(address - start).or(Err(()))?..).ok_or(())?;
             bytes.first_chunk().copied().map(u64::from_ne_bytes).ok_or(())
         };
-        let registers = UnwindRegsX86_64::new(next, top, registers.frame_pointer());
+        let registers = registers.for_unwinding();
         let mut frames = self.unwinder.iter_frames(next, registers, cache, &mut read);
         let frames = std::iter::from_fn(|| frames.next().ok().flatten());
         frames.take(FRAMES_MAX).map(|frame| frame.address().saturating_sub(1)).collect()
@@ -102,9 +96,7 @@ impl AddressSpace {
 pub(crate) struct StackReader {
     /// By the first thread of each process.
     spaces: HashMap<Tracee, AddressSpace>,
-    /// The code that every process has, whatever /proc says of those addresses.
-    known_code: Vec<MemoryRegion>,
-    cache: CacheX86_64,
+    cache: UnwindCache,
 }
 
 impl std::fmt::Debug for StackReader {
@@ -114,11 +106,6 @@ impl std::fmt::Debug for StackReader {
 }
 
 impl StackReader {
-    #[allow(dead_code, reason = "only native tests need it")]
-    pub(crate) fn knowing(known_code: Vec<MemoryRegion>) -> Self {
-        Self { known_code, ..Self::default() }
-    }
-
     /// Notes that a process has ended, or has become another program.
     pub(crate) fn forget(&mut self, process: Tracee) {
         self.spaces.remove(&process);
@@ -131,7 +118,7 @@ impl StackReader {
         tracee: Tracee,
         registers: &Registers,
     ) -> Arc<CodeLocation> {
-        let read_space = |unknown| AddressSpace::of(tracee, &self.known_code, unknown);
+        let read_space = |unknown| AddressSpace::of(tracee, unknown);
         let space = self.spaces.entry(process).or_insert_with(|| read_space(HashSet::new()));
         let mut addresses = space.unwind(tracee, registers, &mut self.cache);
         let stray = addresses.iter().copied().find(|&address| space.region(address).is_none());

@@ -1,0 +1,4 @@
+//! The replay files of traced programs.
+
+pub(crate) mod file;
+mod lines;

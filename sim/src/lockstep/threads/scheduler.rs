@@ -1,0 +1,234 @@
+//! Which thread runs next, and when simulated time jumps.
+//!
+//! The choice among the threads that can run is a [`Switch`](DecisionKind::Switch) decision. 0 means
+//! the current thread or, if that waits or yields, the next one in the order of starting. So a
+//! shrinker that sets decisions to 0 removes thread switches. Any other value is one more than the
+//! number of a thread. A decision is filed by the current thread's own count of choices, so that it
+//! still means the same place in that thread when another switch has been removed.
+
+use std::mem::take;
+use std::time::Duration;
+
+use super::priorities::{Priorities, SwitchPoint};
+use super::thread_table::{Blocker, ThreadState, ThreadTable};
+use crate::choice::key::{DecisionKey, DecisionKind, Position};
+use crate::disk::calls::machine::RunState;
+use crate::lockstep::halt::Halt;
+use crate::lockstep::time::clock::Clock;
+use crate::lockstep::time::instant::SimulatedTime;
+use crate::lockstep::time::timers::Timers;
+
+/// In a replay file, `switch:30000007` is the 7th choice that thread 3 came to in its step.
+const PARTS_EACH: u64 = 10_000_000;
+/// After this many choices the current thread gives way, so that one which polls starves no other.
+const TIME_SLICE: u64 = 2000;
+/// A step has hung if it lets this much simulated time pass, and this many timers fire.
+const STEP_TIME_MAX: Duration = Duration::from_hours(1);
+const STEP_JUMPS_MAX: u32 = 20_000;
+/// A step has hung after this many calls in a row that only yield or read the clock.
+const IDLE_CALLS_MAX: u32 = 200_000;
+/// How often spinning threads are tried again, with no sign of progress, before that is a deadlock.
+const SPIN_RETRIES_MAX: u32 = 4;
+/// A pause lets this many timers fire one by one. Then the clock leaps to its end.
+const PAUSE_JUMPS_MAX: u32 = 8;
+/// How long a pause lasts, by the value of its decision less one.
+const PAUSES: [Duration; 4] = [
+    Duration::from_millis(1),
+    Duration::from_millis(1500),
+    Duration::from_secs(100),
+    Duration::from_mins(90),
+];
+
+/// What the current step has cost, by which it is called hung.
+#[derive(Debug, Default)]
+struct StepCost {
+    began: SimulatedTime,
+    calls: u32,
+    /// Jumps of the clock.
+    jumps: u32,
+    /// How long its threads have computed before a real clock set them aside.
+    computing: Duration,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Scheduler {
+    priorities: Option<Priorities>,
+    /// Whether the current thread gives way at the next choice, or goes on without one.
+    yields: bool,
+    keeps_turn: bool,
+    choices: u64,
+    /// The current step, and how many choices each thread has come to in it.
+    choices_in_step: (u32, Vec<u64>),
+    step: StepCost,
+    /// The progress at which spinning threads were last tried again, and how often they were.
+    spin_retries: (u64, u32),
+    /// How often in 8 the sampler pauses between operations.
+    pause_odds: Option<u64>,
+}
+
+impl Scheduler {
+    pub(crate) fn new(now: SimulatedTime) -> Self {
+        Self { step: StepCost { began: now, ..StepCost::default() }, ..Self::default() }
+    }
+
+    /// Lets the current thread go on from its call with no other in between.
+    pub(crate) fn keep_turn(&mut self) {
+        self.keeps_turn = true;
+    }
+
+    /// Has the current thread give way at the next choice.
+    pub(crate) fn give_way(&mut self) {
+        self.yields = true;
+    }
+
+    /// How long the threads of this step have computed before a real clock set them aside.
+    pub(crate) fn computing(&self) -> Duration {
+        self.step.computing
+    }
+
+    pub(crate) fn add_computing(&mut self, time: Duration) {
+        self.step.computing += time;
+    }
+
+    /// Begins a step at `now`, and decides for how long the current thread first rests.
+    pub(crate) fn begin_step(
+        &mut self,
+        now: SimulatedTime,
+        run: &mut RunState,
+    ) -> Option<Duration> {
+        (self.keeps_turn, self.step) = (false, StepCost { began: now, ..StepCost::default() });
+        let kinds = PAUSES.len() as u64;
+        let pause = run.choices.ask(run.position.key(DecisionKind::Pause), 1 + kinds, |entropy| {
+            let odds = *self.pause_odds.get_or_insert_with(|| entropy.below(4));
+            if entropy.odds(odds, 8) { 1 + entropy.below(kinds) } else { 0 }
+        });
+        (1..).zip(PAUSES).find_map(|(number, length)| (number == pause).then_some(length))
+    }
+
+    /// Counts a call at `position`, of which a step may make `limit`.
+    pub(crate) fn count_call(
+        &mut self,
+        clock: &Clock,
+        position: Position,
+        limit: u32,
+    ) -> Result<(), Halt> {
+        self.step.calls = self.step.calls.saturating_add(1);
+        if self.step.calls.max(position.call) > limit {
+            Err(Halt::Hung(format!("made more than {limit} calls, the call limit")))
+        } else if clock.idle_calls() > IDLE_CALLS_MAX {
+            Err(Halt::Hung("does nothing but yield and read the clock".to_owned()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The thread that runs next. If none can, time passes until one can.
+    pub(crate) fn choose(
+        &mut self,
+        threads: &mut ThreadTable,
+        clock: &mut Clock,
+        timers: &mut Timers,
+        run: &mut RunState,
+    ) -> Result<usize, Halt> {
+        let (current, count) = (threads.current_number(), threads.all().len());
+        let (yields, keeps_turn) = (take(&mut self.yields), take(&mut self.keeps_turn));
+        if threads.current().can_run() && (count == 1 || keeps_turn) {
+            return Ok(current);
+        }
+        let mut point = match threads.current().state {
+            ThreadState::Suspended => SwitchPoint::MidCall,
+            _ if yields => SwitchPoint::Yield,
+            _ => SwitchPoint::Call,
+        };
+        let key = self.next_switch_key(run.position, current, count);
+        self.choices += 1;
+        if self.choices.is_multiple_of(TIME_SLICE) {
+            point = SwitchPoint::Yield;
+            threads.wake(Blocker::Pause);
+        }
+        if point == SwitchPoint::Yield {
+            threads.retry_stale();
+        }
+        let mut able = loop {
+            threads.wake_expired(clock.now());
+            if timers.expire(clock.now()) {
+                threads.wake(Blocker::Kernel);
+            }
+            let able = threads.able();
+            if !able.is_empty() {
+                break able;
+            } else if !threads.retry_stale() {
+                self.jump_to_deadline(threads, clock, timers)?;
+            }
+        };
+        if point == SwitchPoint::Yield && able.len() > 1 {
+            able.retain(|&mut thread| thread != current);
+        }
+        if let Some(priorities) = self.priorities.as_mut().filter(|_| point == SwitchPoint::Yield) {
+            priorities.demote(current);
+        }
+        if able.len() == 1 {
+            return Ok(able[0]);
+        }
+        let named = run.choices.ask(key, count as u64 + 1, |entropy| {
+            let priorities = self.priorities.get_or_insert_with(|| Priorities::draw(entropy));
+            match priorities.choose(&able, current, point, entropy) {
+                0 => 0,
+                index => able[index] as u64 + 1,
+            }
+        });
+        Ok(able.iter().copied().find(|&thread| thread as u64 + 1 == named).unwrap_or(able[0]))
+    }
+
+    /// The key of the choice that `thread`, which is one of `count`, has come to.
+    fn next_switch_key(&mut self, position: Position, thread: usize, count: usize) -> DecisionKey {
+        let (step, counts) = &mut self.choices_in_step;
+        if std::mem::replace(step, position.step) != position.step {
+            counts.clear();
+        }
+        counts.resize(count, 0);
+        counts[thread] += 1;
+        let part = thread as u64 * PARTS_EACH + counts[thread];
+        Position { call: 0, ..position }.part(DecisionKind::Switch, part)
+    }
+
+    /// Moves the clock to the next deadline, now that every thread waits.
+    fn jump_to_deadline(
+        &mut self,
+        threads: &mut ThreadTable,
+        clock: &mut Clock,
+        timers: &Timers,
+    ) -> Result<(), Halt> {
+        let deadlines = threads.deadlines().map(|(_, deadline)| deadline);
+        let Some(mut next) = deadlines.chain(timers.next_deadline()).min() else {
+            return self.retry_spinners(threads);
+        };
+        self.step.jumps += 1;
+        if let Some((_, end)) = threads.deadlines().find(|&(blocker, _)| blocker == Blocker::Pause)
+        {
+            next = if self.step.jumps > PAUSE_JUMPS_MAX { end } else { next };
+            self.step.began = next;
+        }
+        clock.jump_to(next);
+        if self.step.jumps > STEP_JUMPS_MAX && clock.now() > self.step.began.after(STEP_TIME_MAX) {
+            let what = "got nowhere in an hour of simulated time, while its timers kept firing";
+            return Err(Halt::Hung(what.to_owned()));
+        }
+        Ok(())
+    }
+
+    /// Threads that hand work to each other through memory alone may be making progress that their
+    /// registers do not show. So they get a few more tries before they count as deadlocked.
+    fn retry_spinners(&mut self, threads: &mut ThreadTable) -> Result<(), Halt> {
+        let (progress, retries) = &mut self.spin_retries;
+        if std::mem::replace(progress, threads.progress()) != threads.progress() {
+            *retries = 0;
+        }
+        *retries += 1;
+        if *retries > SPIN_RETRIES_MAX {
+            return Err(Halt::Deadlock);
+        }
+        threads.wake(Blocker::Spin);
+        Ok(())
+    }
+}

@@ -1,0 +1,78 @@
+//! The clock of a process.
+
+use std::io;
+use std::time::Duration;
+
+use super::instant::{SimulatedTime, duration_of};
+use crate::supervisor::tracee::Tracee;
+
+/// How long each system call takes.
+const CALL_TIME: Duration = Duration::from_micros(1);
+/// A wait that is longer than this is taken to mean for ever.
+pub(crate) const FOR_EVER: Duration = Duration::from_hours(10 * 365 * 24);
+
+/// A call that does no work. After so many with no other call between them, the program is taken to
+/// be waiting for time to pass. Each further one then takes longer than the last.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum IdleCall {
+    Yield = 200,
+    Reading = 20_000,
+}
+
+#[derive(Debug)]
+pub(crate) struct Clock {
+    now: SimulatedTime,
+    idle_calls: u32,
+}
+
+impl Clock {
+    pub(crate) fn new(now: SimulatedTime) -> Self {
+        Self { now, idle_calls: 0 }
+    }
+
+    pub(crate) fn now(&self) -> SimulatedTime {
+        self.now
+    }
+
+    /// Lets the time of one call pass.
+    pub(crate) fn tick(&mut self) {
+        self.now = self.now.after(CALL_TIME);
+    }
+
+    pub(crate) fn jump_to(&mut self, time: SimulatedTime) {
+        self.now = self.now.max(time);
+    }
+
+    /// How many calls in a row have only yielded or read the clock.
+    pub(crate) fn idle_calls(&self) -> u32 {
+        self.idle_calls
+    }
+
+    pub(crate) fn note_idle(&mut self, call: IdleCall) {
+        self.idle_calls += 1;
+        self.now = self.now.after(CALL_TIME * self.idle_calls.saturating_sub(call as u32));
+    }
+
+    pub(crate) fn note_work(&mut self) {
+        self.idle_calls = 0;
+    }
+
+    /// The time at which a wait of `length` ends, unless it never does.
+    pub(crate) fn deadline_after(&self, length: Duration) -> Option<SimulatedTime> {
+        (length < FOR_EVER).then(|| self.now.after(length))
+    }
+
+    /// The deadline in the `timespec` at `address`, which may be null for none.
+    pub(crate) fn read_deadline(
+        &self,
+        tracee: Tracee,
+        address: u64,
+        absolute: bool,
+    ) -> io::Result<Option<SimulatedTime>> {
+        if address == 0 {
+            return Ok(None);
+        }
+        let time = duration_of(tracee.read_words(address)?);
+        Ok(self.deadline_after(if absolute { self.now.until(SimulatedTime(time)) } else { time }))
+    }
+}

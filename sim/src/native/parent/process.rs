@@ -1,0 +1,179 @@
+//! Follows one real process from its start to its end.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::endings::{LastWords, TestPart};
+use super::fork_server::ForkServer;
+use super::job::{Job, add_effort};
+use super::requests::Connection;
+use crate::disk::calls::machine::{LimitExceeded, Machine};
+use crate::disk::crash::outcome::ProcessEnding;
+use crate::lockstep::files::FileCalls;
+use crate::lockstep::files::syncs::OwedSync;
+use crate::lockstep::halt::Halt;
+use crate::lockstep::process::{Lockstep, ProcessSettings, Turn};
+use crate::lockstep::syscall_table;
+use crate::lockstep::time::instant::SimulatedTime;
+use crate::native::protocol::{Finished, HistorySoFar, Task};
+use crate::oracle::invariant::BrokenInvariant;
+use crate::oracle::process::ProcessRun;
+
+/// How long after one process has finished the next starts, on the simulated clock.
+const RESTART_TIME: Duration = Duration::from_secs(1);
+/// What a process, a call and the finding of a spin cost, in the events that bound shrinking and
+/// experiments. That gives them several times as long as they have in process.
+const PROCESS_EFFORT: u64 = 100;
+const CALL_EFFORT: u64 = 6;
+const SPIN_EFFORT: u64 = 20;
+
+/// What a process starts from, besides its disk.
+#[derive(Clone, Debug)]
+pub(super) struct ProcessStart {
+    /// The process that holds its promises. `None` for the first of a history.
+    pub(super) server: Option<Rc<ForkServer>>,
+    pub(crate) promises: HistorySoFar,
+    pub(crate) now: SimulatedTime,
+    /// The sync of a write that was under way. A power loss can prevent it, but a kill cannot.
+    pub(crate) owed: Option<OwedSync>,
+}
+
+#[derive(Debug)]
+pub(super) enum Outcome {
+    /// It broke nothing. For each index in the trace at which that changes, this has what the next
+    /// process starts from after a crash there.
+    Finished(Vec<(usize, ProcessStart)>),
+    Broken(BrokenInvariant),
+    /// It did something that cannot be followed, which this sentence tells.
+    Unsupported(String),
+}
+
+/// Runs one process on the disk of `process`, whose trace gets its calls.
+pub(super) fn supervise(
+    job: &mut Job,
+    process: &ProcessRun,
+    start: &ProcessStart,
+    part: TestPart,
+) -> io::Result<Outcome> {
+    let session = job.session().clone();
+    let mut machine = process.machine.lock();
+    if let Some(owed) =
+        start.owed.as_ref().filter(|_| process.after != Some(ProcessEnding::PowerLoss))
+    {
+        owed.finish(&mut machine);
+    }
+    let (thread, id) = job.fork(start.server.as_deref(), &machine.disk.state)?;
+    let (now, timeout, call_limit) =
+        (start.now, session.timeout, machine.disk.state.settings.call_limit);
+    let mut lockstep = Lockstep::new(thread, ProcessSettings { now, id, timeout, call_limit });
+    let mut files = FileCalls::new(
+        job.image.path(),
+        &machine.disk.state,
+        session.landmarks,
+        job.stacks.clone(),
+    )?;
+    let connection =
+        Connection::new(process, task(process, &mut machine, start, part), &job.mailbox);
+    drop(machine);
+
+    let mut last_words = LastWords::default();
+    let result = loop {
+        match take_turn(process, &connection, &mut lockstep, &mut files, &mut last_words) {
+            Ok(None) if session.is_closing() => return Err(io::ErrorKind::Interrupted.into()),
+            Ok(None) => {}
+            Ok(Some(finished)) => break Ok(finished),
+            Err(halt) => break connection.take_notices().map(|()| Err(halt))?,
+        }
+    };
+    files.conduct.warnings.iter().for_each(|warning| session.warn(warning));
+    let usage = lockstep.usage();
+    add_effort(PROCESS_EFFORT + CALL_EFFORT * usage.calls + SPIN_EFFORT * usage.spins);
+    session.reads_cycle_counter.fetch_or(usage.read_cycle_counter, Ordering::Relaxed);
+    if usage.timed_out && result.is_err() {
+        process.machine.lock().run.exceeded = Some(LimitExceeded::Time);
+    } else if usage.timed_out {
+        session.warn(
+            "a thread ran for so long without a system call, in a loop that never repeats itself, \
+             that real time had to decide when it gave way, so a seed may not repeat its run",
+        );
+    }
+    let indices = match result {
+        Ok(Ok(indices)) => indices,
+        Ok(Err(broken)) => return Ok(Outcome::Broken(last_words.added_to(broken))),
+        Err(halt) => {
+            let position = process.machine.lock().position();
+            let explained = last_words.explain(halt, (part, position), &mut lockstep, &files);
+            return Ok(explained.map_or_else(Outcome::Unsupported, Outcome::Broken));
+        }
+    };
+    last_words.warn_of_panic(&session);
+    if part == TestPart::Check {
+        return Ok(Outcome::Finished(Vec::new()));
+    }
+    let (now, owed) = (lockstep.now().after(RESTART_TIME), files.conduct.owed_syncs);
+    let server = job.keep(ForkServer::after(lockstep.into_thread(), process.round));
+    Ok(Outcome::Finished(timeline(&indices, owed, &server, now)))
+}
+
+fn task(process: &ProcessRun, machine: &mut Machine, start: &ProcessStart, part: TestPart) -> Task {
+    Task {
+        promises: start.promises.clone(),
+        checks: part == TestPart::Check,
+        round: process.round,
+        role: process.role,
+        after: process.after,
+        earlier: process.earlier,
+        steps: (*process.steps.start(), *process.steps.end()),
+        first_of_its_kind: process.first_of_its_kind,
+        seed: machine.run.choices.seed(),
+        entropy: machine.run.choices.entropy().below(u64::MAX),
+        scripted: machine.run.choices.follows_script(),
+    }
+}
+
+/// Lets the process run until it needs something, and sees to that.
+fn take_turn(
+    process: &ProcessRun,
+    connection: &Connection<'_>,
+    lockstep: &mut Lockstep,
+    files: &mut FileCalls,
+    last_words: &mut LastWords,
+) -> Result<Option<Finished>, Halt> {
+    let mut machine = process.machine.lock();
+    match lockstep.next(&mut machine.run)? {
+        Turn::Call => syscall_table::answer(lockstep, files, &mut machine)?,
+        Turn::Resumed => files.end_sync(lockstep, &mut machine)?,
+        Turn::Signal(signal) => last_words.note_signal(signal, files.place_of(lockstep.thread())),
+        Turn::Request => {
+            drop(machine);
+            return connection.answer_request(lockstep, files, last_words);
+        }
+    }
+    Ok(None)
+}
+
+/// Merges the indices at which the promises change with those at which a sync is owed.
+fn timeline(
+    indices: &[usize],
+    owed: Vec<(usize, OwedSync)>,
+    server: &Rc<ForkServer>,
+    now: SimulatedTime,
+) -> Vec<(usize, ProcessStart)> {
+    let start = |entry, owed| ProcessStart {
+        server: Some(server.clone()),
+        promises: HistorySoFar::Timeline(entry),
+        now,
+        owed,
+    };
+    let mut timeline: Vec<_> =
+        indices.iter().enumerate().map(|(entry, &index)| (index, start(entry, None))).collect();
+    for (index, owed) in owed {
+        let entry_at = |index| indices.partition_point(|&from| from <= index).saturating_sub(1);
+        timeline.push((index, start(entry_at(index), Some(owed))));
+        timeline.push((index + 1, start(entry_at(index + 1), None)));
+    }
+    timeline.sort_by_key(|&(index, _)| index);
+    timeline
+}
