@@ -8,7 +8,6 @@ use wreckon::vfs::Fs;
 use wreckon::{Damage, examine};
 
 use super::settings::Settings;
-use crate::disk::control::disk::Disk;
 use crate::oracle::reached::reached;
 use crate::oracle::subject::{Error, Result, WrongData, is_corruption};
 
@@ -44,39 +43,57 @@ pub(super) fn reports_damage(error: &Error) -> bool {
     is_corruption(error) || matches!(error.downcast_ref(), Some(wreckon::Error::Foreign { .. }))
 }
 
-/// Has `backup` copy a store to a disk of its own, cuts that disk's power, and gives what `read`
-/// then finds in the copy.
-pub(super) fn read_backup<T>(
-    backup: impl FnOnce(&Fs) -> wreckon::Result<()>,
-    read: impl FnOnce(&Fs) -> Result<T>,
-) -> Result<T> {
-    let disk = Disk::new();
-    backup(&disk.fs())?;
-    disk.lose_unsynced();
-    reached("backup");
-    read(&disk.fs()).map_err(|error| WrongData::new(format!("the backup is bad: {error}")).into())
+/// Whether `error` tells of a failed write or sync, after which a log must refuse every call.
+pub(super) fn stops_a_log(error: &Error) -> bool {
+    use wreckon::Error::{Io, Poisoned};
+    matches!(error.downcast_ref(), Some(Poisoned { .. } | Io { action: "write" | "sync", .. }))
 }
 
-/// Opens a store with `open`, which takes whether to be read-only and gives the contents too. If
-/// the settings say so, `verify` and a read-only opener look first, and must agree with it.
+/// The same for a database, which goes on if only a checkpoint lacks room.
+pub(super) fn stops_a_database(error: &Error) -> bool {
+    let lacks_room = matches!(
+        error.downcast_ref(),
+        Some(wreckon::Error::Io { action: "write", path, source, .. })
+            if source.kind() == io::ErrorKind::StorageFull
+                && !path.to_string_lossy().ends_with("-wal")
+    );
+    stops_a_log(error) && !lacks_room
+}
+
+/// Checks that each of these calls, on a store that has stopped, was refused for that reason.
+pub(super) fn expect_stopped(
+    calls: impl IntoIterator<Item = (&'static str, wreckon::Result<()>)>,
+) -> Result {
+    reached("stopped store");
+    calls.into_iter().try_for_each(|(call, result)| match result {
+        Err(wreckon::Error::Poisoned { .. }) => Ok(()),
+        _ => {
+            Err(WrongData::new(format!("the store has stopped, but {call} gave {result:?}")).into())
+        }
+    })
+}
+
+/// Opens a store with `open`, which gives its contents too. If the settings say so, `verify` and
+/// the read-only opener `peek` look first, and must agree with it.
 pub(super) fn open_and_compare<S, M: PartialEq + Debug>(
     settings: &Settings,
     fs: &Fs,
     path: &str,
-    open: impl Fn(bool) -> Result<(S, M)>,
+    peek: impl FnOnce() -> Result<M>,
+    open: impl FnOnce() -> Result<(S, M)>,
 ) -> Result<(S, M)> {
     if !settings.peeks || !passes_verify(fs, path)? {
-        return open(false);
+        return open();
     }
     reached("read-only open");
-    let open = |read_only| match open(read_only) {
-        Err(error) if reports_damage(&error) => {
-            Err(WrongData::new(format!("verify passed what does not open: {error}")).into())
+    let blame_verify = |error: Error| {
+        if !reports_damage(&error) {
+            return error;
         }
-        result => result,
+        WrongData::new(format!("verify passed what does not open: {error}")).into()
     };
-    let seen = open(true)?.1;
-    let (store, contents) = open(false)?;
+    let seen = peek().map_err(blame_verify)?;
+    let (store, contents) = open().map_err(blame_verify)?;
     expect_eq("what a read-only opener saw", &seen, &contents)?;
     Ok((store, contents))
 }

@@ -10,11 +10,12 @@
 
 mod batch;
 mod checks;
+mod copies;
+mod foreign_dir;
 mod log;
-mod log_store;
 mod pager;
-mod pager_steps;
 mod payload;
+mod place;
 mod prelude;
 mod settings;
 

@@ -9,7 +9,9 @@ use crate::choice::dice::Dice;
 use crate::oracle::subject::{Result, WrongData};
 
 /// Where the records of a one-file log start.
-const RECORDS_AT: u64 = 12_288;
+pub(super) const RECORDS_AT: u64 = 12_288;
+/// The bytes of a record before its payload.
+pub(super) const RECORD_HEADER: u64 = 24;
 /// In a sparse payload, only one byte in so many is not zero. That is more than a sector.
 const SPARSE_STRIDE: usize = 700;
 /// An echo starts with its tag and a checksum of what follows.
@@ -19,6 +21,8 @@ const ECHO_PREFIX: usize = 5;
 const LONG: std::ops::Range<usize> = 17_000..25_000;
 /// A commit of this many bytes is promised to be vouched for at once.
 pub(super) const LARGE_COMMIT: usize = 256 << 10;
+/// More than the engine leaves unvouched, or writes before it asks the kernel to start writing back.
+pub(super) const MEGABYTES: usize = 9 * LARGE_COMMIT;
 
 /// What the bytes after a tag look like.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,7 +47,7 @@ fn style(tag: u8, len: usize) -> Style {
 #[derive(Clone, Debug)]
 pub(super) struct Payloads {
     pub(super) fs: Fs,
-    pub(super) path: &'static str,
+    pub(super) path: String,
 }
 
 impl Payloads {
@@ -59,11 +63,11 @@ impl Payloads {
     }
 
     fn read_own_records(&self, buf: &mut [u8]) -> Result {
-        let (file, offset) = match self.fs.open(self.path, OpenOptions::read_only()) {
+        let (file, offset) = match self.fs.open(&self.path, OpenOptions::read_only()) {
             Err(error) if error.kind() == ErrorKind::IsADirectory => {
                 // The names of segments sort before `head`.
-                let first = self.fs.list(self.path)?.into_iter().next().unwrap_or_default();
-                let path = std::path::Path::new(self.path).join(first);
+                let first = self.fs.list(&self.path)?.into_iter().next().unwrap_or_default();
+                let path = std::path::Path::new(&self.path).join(first);
                 (self.fs.open(path, OpenOptions::read_only())?, 0)
             }
             file => (file?, RECORDS_AT),
@@ -126,7 +130,7 @@ mod tests {
 
     #[test]
     fn every_payload_gives_its_tag_and_none_does_with_a_byte_changed() {
-        let payloads = Payloads { fs: Disk::new().fs(), path: "log" };
+        let payloads = Payloads { fs: Disk::new().fs(), path: "log".into() };
         payloads.fs.write("log", [9; 13_000]).unwrap();
         for tag in 0..=u8::MAX {
             let mut bytes = payloads.make(tag, 1000).unwrap();

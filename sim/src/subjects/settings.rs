@@ -3,21 +3,23 @@
 use wreckon::vfs::Fs;
 use wreckon::{LogOptions, Lsn, PagerOptions, SyncLevel};
 
-use super::payload::LARGE_COMMIT;
+use super::payload::{LARGE_COMMIT, RECORD_HEADER};
+use super::place::Housing;
 use crate::choice::dice::Dice;
 use crate::disk::faults::kinds::{Fault, Faults};
 use crate::oracle::subject::{Ack, Result};
 
 /// The simulated disk's default sector.
 pub(super) const SECTOR: u32 = 512;
-/// The bytes of a record before its payload.
-const RECORD_HEADER: u64 = 24;
+/// One seed in so many writes megabytes. It costs as much as fifty others.
+pub(super) const BULK_ONE_IN: u32 = 400;
 /// No record spans more segments than this, or a search would do little but open files.
 const SEGMENTS_PER_RECORD_MAX: u64 = 30;
 
-/// The faults that the engine claims to survive.
+/// The faults that the engine claims to survive. It claims `shred` if it pads, so the seeds that
+/// have that fault do.
 pub(super) fn claimed_faults() -> Faults {
-    Faults::STANDARD | Faults::LOSSES
+    Faults::STANDARD | Faults::LOSSES | Fault::Shred
 }
 
 /// The options of one opening. Sizes are tiny, so that a few operations reach the paths that
@@ -42,6 +44,7 @@ pub(super) struct Settings {
     pub(super) peeks: bool,
     /// Whether the store is first made and written to at `Off`.
     pub(super) has_prelude: bool,
+    pub(super) housing: Housing,
 }
 
 impl Settings {
@@ -55,7 +58,7 @@ impl Settings {
         let off = u32::from(!faults.intersects(Faults::POWER | Faults::DAMAGE | Fault::Fsync));
         let count = dice.pick(&[1, 2]);
         let mut draw = || {
-            let level = [Full, Normal, Extra, Off][dice.weighted(&[3, 2, 2, 2 * off])];
+            let level = [Full, Normal, Extra, Off][dice.weighted(&[3, 2, 2, 8 * off])];
             Options {
                 level: self.fixed_level.unwrap_or(level),
                 padded: dice.one_in(4) || faults.contains(Fault::Shred),
@@ -66,13 +69,37 @@ impl Settings {
         };
         self.options = (0..count).map(|_| draw()).collect();
         // An opener that cannot write cannot keep a flip or an eviction from changing what it saw.
-        self.peeks = dice.one_in(6) && !faults.intersects([Fault::Fsync, Fault::Flip]);
+        self.peeks = dice.one_in(3) && !faults.intersects([Fault::Fsync, Fault::Flip]);
         self.has_prelude = dice.one_in(12) && self.seals_on_open();
+    }
+
+    /// Whether the disk may hold files that are not the store's own. After `erase` or `stale` the
+    /// oracle counts on every other file to tell of the loss, and a prelude removes them all.
+    pub(super) fn allows_other_files(&self, faults: Faults) -> bool {
+        !faults.intersects(Faults::LOSSES) && !self.has_prelude
+    }
+
+    pub(super) fn draw_housing(
+        &mut self,
+        dice: &mut Dice<'_>,
+        faults: Faults,
+        may_be_foreign: bool,
+    ) {
+        let moving = if self.allows_other_files(faults) { 12 } else { 0 };
+        let foreign = u32::from(may_be_foreign && !self.has_prelude);
+        let housings = [Housing::Fixed, Housing::Moving, Housing::Foreign];
+        self.housing = housings[dice.weighted(&[7, moving, foreign])];
+    }
+
+    /// Megabytes would take thousands of calls with the usual buffers.
+    pub(super) fn enlarge_buffers(&mut self) {
+        self.options.iter_mut().for_each(|options| options.buffer *= 64);
     }
 
     pub(super) fn draw_segment_size(&self, dice: &mut Dice<'_>) -> Option<u64> {
         let smallest = if self.options.iter().any(|it| it.padded) { SECTOR.into() } else { 200 };
-        dice.pick(&[None, None, Some(16_384), Some(4096), Some(1536), Some(smallest)])
+        let sizes = [16_384, 4096, 1536, smallest, 32_768].map(Some);
+        dice.pick(&[&[None, None][..], &sizes].concat())
     }
 
     /// The options for the opening that is about to happen.

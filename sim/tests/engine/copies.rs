@@ -5,7 +5,7 @@ use std::path::Path;
 use wreckon::vfs::Fs;
 use wreckon::{Log, LogOptions, PageNo, Pager, PagerOptions, examine};
 use wreckon_sim::disk::{Disk, Image};
-use wreckon_sim::{Aftermath, CrashTest, DiskSettings, Fault, Faults, Result, Run, Verdict};
+use wreckon_sim::{Aftermath, CrashTest, DiskSettings, Fault, Faults, Result, Run};
 
 const LOG: LogOptions = LogOptions::new().zero_ahead(0).buffer_size(700);
 const PAGER: PagerOptions = PagerOptions::new().page_size(512).zero_ahead(0).buffer_size(700);
@@ -51,9 +51,10 @@ impl Store {
     }
 }
 
-#[test]
-fn a_backup_is_complete_or_absent_and_one_that_was_interrupted_can_be_made_again() {
-    for store in [Store::Log(LOG), Store::Log(LOG.segment_size(512)), Store::Database] {
+/// Shows that a backup needs each of its syncs. The subjects open a backup at once, which syncs its
+/// name again.
+pub(crate) fn backups() -> [CrashTest; 3] {
+    [Store::Log(LOG), Store::Log(LOG.segment_size(512)), Store::Database].map(|store| {
         let workload = move |run: &Run<()>| {
             let held = store.extend(run.fs(), "store", &[])?.len();
             store.extend(run.fs(), "store", &[1, 2, 3][held..])?;
@@ -69,12 +70,12 @@ fn a_backup_is_complete_or_absent_and_one_that_was_interrupted_can_be_made_again
             }
             Ok(())
         };
-        CrashTest::new(workload, check).faults(FAULTS).rounds(2).seeds(400).assert();
-    }
+        CrashTest::new(workload, check).faults(FAULTS).rounds(2).seeds(100)
+    })
 }
 
-#[test]
-fn a_replaced_file_in_new_directories_is_old_or_new_and_needs_every_sync() {
+/// Shows that a replaced file in new directories is old or new, and needs each sync for that.
+pub(crate) fn replaced_file() -> CrashTest {
     let workload = |run: &Run<u32>| {
         run.fs().create_dir_all("a/b/c")?;
         let version = run.round();
@@ -91,8 +92,7 @@ fn a_replaced_file_in_new_directories_is_old_or_new_and_needs_every_sync() {
         }
         Ok(())
     };
-    let audit = CrashTest::new(workload, check).faults(FAULTS).rounds(2).seeds(1000).audit();
-    assert_eq!(audit.verdict, Verdict::Pass, "{audit}");
+    CrashTest::new(workload, check).faults(FAULTS).rounds(2).seeds(1000)
 }
 
 /// Makes `fs` hold the files of `image`, durably.

@@ -1,26 +1,18 @@
-//! Searches of what a store says and does when a read, a write or a sync fails.
+//! Searches of whether a store reports each read, write or sync that fails. The subjects check what
+//! it does afterwards.
 
-use wreckon::{Error, Log, LogOptions, Pager, PagerOptions};
+use wreckon::{Log, LogOptions, Pager, PagerOptions};
 use wreckon_sim::Fault::{Drop, Eio, Fsync, Kill};
-use wreckon_sim::disk::Call;
 use wreckon_sim::{Aftermath, CrashTest, Result, Run, reached};
 
 use crate::metered::Metered;
 use crate::support::{fill_pages, first_bytes, page_bytes};
 
-/// Checks that a failed call has failed its operation, and that a failed change has stopped the
-/// store, on which `probe` makes a further call.
-fn judge(
-    metered: &Metered,
-    result: wreckon::Result<()>,
-    probe: impl FnOnce() -> wreckon::Result<()>,
-) -> Result {
+/// Checks that a failed call has failed its operation.
+fn judge(metered: &Metered, result: wreckon::Result<()>) -> Result {
     if let Some(call) = metered.take_calls().failed {
         assert!(result.is_err(), "a failed {call} was passed over");
-        if call != Call::Read {
-            assert!(matches!(probe(), Err(Error::Poisoned { .. })), "it goes on after a {call}");
-            reached("stopped");
-        }
+        reached("reported");
     }
     Ok(result?)
 }
@@ -28,11 +20,11 @@ fn judge(
 fn search(test: CrashTest) {
     let report = test.faults([Kill, Drop, Eio, Fsync]).rounds(2).images(2).seeds(1000).run();
     report.assert();
-    assert!(report.reached["stopped"] > 0);
+    assert!(report.reached["reported"] > 0);
 }
 
 #[test]
-fn a_log_passes_over_no_failure_and_stops_after_a_failed_change() {
+fn a_log_passes_over_no_failure() {
     const OPTIONS: LogOptions = LogOptions::new().pad_to(512).zero_ahead(0);
     let workload = |run: &Run<()>| {
         let metered = Metered::new(run.fs());
@@ -41,9 +33,9 @@ fn a_log_passes_over_no_failure_and_stops_after_a_failed_change() {
         for _ in 0..3 {
             let record = vec![1; run.dice(|dice| dice.size(1..700))];
             let lsns = log.append_all(&[&record, &record])?;
-            judge(&metered, log.commit(), || log.sync())?;
+            judge(&metered, log.commit())?;
             run.ack(());
-            judge(&metered, log.truncate_after(lsns[0]), || log.sync())?;
+            judge(&metered, log.truncate_after(lsns[0]))?;
         }
         Ok(())
     };
@@ -54,14 +46,14 @@ fn a_log_passes_over_no_failure_and_stops_after_a_failed_change() {
 }
 
 #[test]
-fn a_database_passes_over_no_failure_and_stops_after_a_failed_change() {
+fn a_database_passes_over_no_failure() {
     const OPTIONS: PagerOptions = PagerOptions::new().page_size(512).zero_ahead(0).cache_size(0);
     let workload = |run: &Run<u8>| {
         let (metered, threshold) = (Metered::new(run.fs()), run.dice(|dice| dice.below(3000)));
         let mut pager = Pager::open(&metered.fs(), "db", OPTIONS.checkpoint_after(threshold))?;
         assert_eq!(metered.take_calls().failed, None);
         for byte in (1..5).map(|byte| 5 * u8::try_from(run.round()).unwrap() + byte) {
-            judge(&metered, fill_pages(&mut pager, 0..2, byte), || pager.sync())?;
+            judge(&metered, fill_pages(&mut pager, 0..2, byte))?;
             run.ack(byte);
         }
         Ok(())

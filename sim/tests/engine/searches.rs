@@ -5,7 +5,7 @@ use std::path::Path;
 use wreckon::SyncLevel;
 use wreckon_sim::disk::FailedSync;
 use wreckon_sim::subjects;
-use wreckon_sim::{CrashTest, DiskSettings, Fault, Faults, Profile, Replay, Report};
+use wreckon_sim::{CrashTest, DiskSettings, Fault, Faults, Profile, Replay, Report, Run, reached};
 
 fn passes(test: CrashTest, seeds: u64) -> Report {
     let report = test.seeds(seeds).run();
@@ -13,56 +13,90 @@ fn passes(test: CrashTest, seeds: u64) -> Report {
     report
 }
 
+/// What a default search of every subject must reach.
+const COMMON_MARKS: &[&str] = &[
+    "backup",
+    "clean reopen",
+    "commit to a backup",
+    "interrupted backup",
+    "opened after Off",
+    "patch",
+    "prefix drop",
+    "read-only open",
+    "reuse",
+    "stopped store",
+    "tail rewrite",
+    "torn tail",
+    "zeroing ahead",
+];
+const PAGER_MARKS: &[&str] = &[
+    "checkpoint",
+    "checkpoint step",
+    "deferred checkpoint",
+    "directory that takes no new file",
+    "megabytes unsynced",
+    "pinned page",
+    "rollback to a savepoint",
+    "savepoint for each statement",
+    "snapshot",
+    "sparse copy on a full disk",
+    "spill",
+];
+const LOG_MARKS: &[&str] = &[
+    "backup in the place of an open log",
+    "backup of an emptied log",
+    "backup over the old files",
+    "damage ahead of a follower",
+    "damaged prefix dropped",
+    "damaged suffix cut",
+    "fetch where a record was cut",
+    "followed record",
+    "follower of a closed log",
+    "follower of a read-only log",
+    "lagging follower",
+    "lazy open",
+    "lazy open with nothing read",
+    "megabytes unsynced",
+    "old head",
+    "overtaken follower",
+    "padding cut under a follower",
+    "parent that cannot be read",
+    "rollover",
+    "segment removal",
+    "spare segments removed for room",
+    "stale LSN",
+    "suffix cut",
+];
+const BATCH_MARKS: &[&str] = &[
+    "call from a callback",
+    "checkpoint",
+    "logged state",
+    "poisoned state",
+    "rollover",
+    "saved state",
+    "segment removal",
+];
+
 #[test]
 fn each_subject_survives_the_faults_that_it_claims_and_reaches_its_rare_paths() {
-    let common = [
-        "backup",
-        "clean reopen",
-        "opened after Off",
-        "patch",
-        "prefix drop",
-        "read-only open",
-        "reuse",
-        "tail rewrite",
-        "torn tail",
-        "zeroing ahead",
-    ];
-    for test in subjects::all() {
-        let own: &[_] = match test.name() {
-            "pager" => &[
-                "checkpoint",
-                "deferred checkpoint",
-                "pinned page",
-                "snapshot",
-                "spill",
-                "checkpoint step",
-                "rollback to a savepoint",
-            ],
-            "log" => &[
-                "rollover",
-                "segment removal",
-                "suffix cut",
-                "lazy open",
-                "followed record",
-                "overtaken follower",
-            ],
-            _ => &["checkpoint", "rollover", "segment removal"],
-        };
-        let report = passes(test, 1000);
-        let missed = common.iter().chain(own).find(|mark| !report.reached.contains_key(**mark));
-        assert_eq!(missed, None);
-        let claimed = Faults::STANDARD | Fault::Erase | Fault::Stale;
+    for (test, own) in subjects::all().into_iter().zip([PAGER_MARKS, LOG_MARKS, BATCH_MARKS]) {
+        let report = test.run();
+        report.assert();
+        let mut marks = COMMON_MARKS.iter().chain(own);
+        assert_eq!(marks.find(|mark| !report.reached.contains_key(**mark)), None);
+        let claimed = Faults::STANDARD | Fault::Shred | Fault::Erase | Fault::Stale;
         assert!(claimed.iter().all(|fault| report.faults[&fault] > 0));
     }
 }
 
 #[test]
-fn padding_survives_shred() {
-    for test in subjects::all() {
-        let report =
-            passes(test.faults(Faults::STANDARD | Fault::Erase | Fault::Stale | Fault::Shred), 300);
-        assert!(report.faults[&Fault::Shred] > 0 && report.reached.contains_key("patch"));
-    }
+fn a_search_runs_processes_with_and_without_open_dir() {
+    let workload = |run: &Run<()>| {
+        reached(if run.fs().open_dir(".")?.is_some() { "with" } else { "without" });
+        Ok(run.fs().write("file", "bytes")?)
+    };
+    let report = passes(CrashTest::new(workload, |_| Ok(())), 10);
+    assert_eq!(report.reached.keys().collect::<Vec<_>>(), ["with", "without"]);
 }
 
 #[test]

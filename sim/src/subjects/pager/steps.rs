@@ -3,20 +3,22 @@
 use wreckon::PageNo;
 use wreckon::pager::{Page, Transaction};
 
-use super::checks::{expect_eq, expect_refusal};
-use super::payload::{Payloads, draw_tag, tag_of};
 use crate::choice::dice::Dice;
 use crate::oracle::reached::reached;
 use crate::oracle::subject::{Result, WrongData};
+use crate::subjects::checks::{expect_eq, expect_refusal};
+use crate::subjects::payload::{Payloads, draw_tag, tag_of};
 
 /// How deep savepoints nest.
 const SAVEPOINTS_MAX: u32 = 2;
+/// How many savepoints [`draw_statements`] puts in a row: more than `draw_steps` ever does.
+const STATEMENTS: usize = 12;
 
 /// The tag that each page's bytes follow from.
 pub(super) type Tags = Vec<u8>;
 
 #[derive(Clone, Debug)]
-pub(super) enum Step {
+pub(in crate::subjects) enum Step {
     /// Gives a page a tag, first growing the database if it is too short.
     Write(u32, u8),
     /// Does that to every page before this number.
@@ -60,6 +62,16 @@ pub(super) fn draw_steps(dice: &mut Dice<'_>, pages: usize, most: u32, depth: u3
         .collect()
 }
 
+/// Draws a transaction as a query engine makes one: each write has a savepoint of its own.
+pub(super) fn draw_statements(dice: &mut Dice<'_>, pages: u32) -> Vec<Step> {
+    let statement = |dice: &mut Dice<'_>| {
+        let page = u32::try_from(dice.below(pages.into())).unwrap_or(0);
+        let write = vec![Step::Write(page, draw_tag(dice))];
+        if dice.one_in(2) { Step::Undo(write) } else { Step::Release(write) }
+    };
+    (0..STATEMENTS).map(|_| statement(dice)).collect()
+}
+
 /// Takes steps in a transaction, and checks each answer that it gives.
 pub(super) struct StepRunner<'a> {
     pub(super) payloads: &'a Payloads,
@@ -74,6 +86,9 @@ impl StepRunner<'_> {
         steps: &[Step],
         tags: &mut Tags,
     ) -> Result {
+        if steps.len() == STATEMENTS {
+            reached("savepoint for each statement");
+        }
         for step in steps {
             match *step {
                 Step::Write(page, tag) => self.write(transaction, page..page + 1, tag)?,
