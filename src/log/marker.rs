@@ -99,11 +99,12 @@ impl Marker {
     /// A marker for a log that is durable up to `end`, where the last record has `link`. Under it,
     /// nothing already on the disk past `end` is a record.
     pub(crate) fn resalted(self, end: u64, link: u32) -> Self {
-        Self { salt: self.next_salt(), patch: None, closed: false, ..self.advanced(end, link) }
+        Self { salt: self.salt_after(1), patch: None, closed: false, ..self.advanced(end, link) }
     }
 
-    pub(crate) fn next_salt(&self) -> u32 {
-        Some(self.salt.wrapping_add(SALT_STEP)).filter(|salt| *salt != 0).unwrap_or(SALT_STEP)
+    pub(crate) fn salt_after(&self, steps: u32) -> u32 {
+        let salt = self.salt.wrapping_add(SALT_STEP.wrapping_mul(steps));
+        if salt == 0 { SALT_STEP } else { salt }
     }
 
     /// This marker, once more records under the same salt are durable up to `end`.

@@ -21,6 +21,8 @@ use crate::format::Lsn;
 
 /// How often the tail may fail a second reading, and yet be no shorter, before we give up.
 const REREADS_MAX: u32 = 2;
+/// A lost copy of the marker was one salt ahead at most, and one more for each recovery that crashed.
+const SALTS_LOST_MAX: u32 = 64;
 
 impl ScannedLog {
     /// Recovers the log, and passes `visit` the records that the scan did not: those of the tail.
@@ -68,6 +70,10 @@ impl ScannedLog {
         }
 
         let patch = self.rewrite_tail(&mut writer)?;
+        if !self.log.pair.both_valid {
+            // If that copy's salt were used again, an old head that has it would pass for current.
+            writer.marker.salt = writer.marker.salt_after(SALTS_LOST_MAX);
+        }
         let cut = self.log.report(&self.tail).bytes_cut;
         if let Some(patch) = patch {
             writer.commit_patch(patch, cut)?;

@@ -169,7 +169,7 @@ impl LockedLog {
         let marker = self.pair.marker;
         // A patch hides the bytes that it replaces, and its own salt is used only once it is gone.
         let (from, oldest) =
-            marker.patch.map_or((end, marker.next_salt()), |it| (it.at, marker.salt));
+            marker.patch.map_or((end, marker.salt_after(1)), |it| (it.at, marker.salt));
         let cursor_at = |lsn, limit| {
             let source = Source::new(&self.space, &Marker { patch: None, ..marker });
             Cursor::new(

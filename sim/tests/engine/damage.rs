@@ -186,6 +186,40 @@ fn a_head_from_the_middle_of_a_patch_is_refused_beside_any_record_that_came_afte
 }
 
 #[test]
+fn a_head_with_a_truncation_that_was_lost_is_refused_beside_the_records_that_came_after_it() {
+    let options = LOG.segment_size(4096);
+    for crashed_recoveries in 0..3 {
+        let disk = Disk::new();
+        let log = Log::open(&disk.fs(), "log", options).unwrap();
+        let lsns = [1, 2].map(|byte| log.append_and_commit(&[byte]).unwrap());
+        // Each of these stops after it has written one copy of the marker.
+        let stop =
+            || disk.inject(Injection::new(Fault::Eio).call(Call::Write).path("log/head").nth(2));
+        log.close().unwrap();
+        let log = Log::open(&disk.fs(), "log", options).unwrap();
+        stop();
+        log.truncate_before(lsns[1]).unwrap_err();
+        drop(log);
+        for _ in 0..crashed_recoveries {
+            stop();
+            Log::open(&disk.fs(), "log", options).unwrap_err();
+        }
+        let head = disk.fs().read("log/head").unwrap();
+        let newer = MARKERS.into_iter().max_by_key(|at| number_at(&disk.fs(), "log/head", *at));
+        overwrite(&disk.fs(), "log/head", newer.unwrap(), &[0xff; 8]);
+
+        let log = Log::open(&disk.fs(), "log", options).unwrap();
+        assert_eq!((log.start(), log.append_and_commit(&[3]).is_ok()), (lsns[0], true));
+        disk.kill();
+        disk.fs().write("log/head", head).unwrap();
+        assert_eq!(
+            damage_of(Log::open(&disk.fs(), "log", options)),
+            Some((4096, Damage::Mismatched))
+        );
+    }
+}
+
+#[test]
 fn a_checksum_that_holds_by_chance_in_dead_space_is_not_taken_for_a_later_record() {
     let options = LOG.segment_size(4096);
     for (payload, is_record) in [([0; 8], true), ([9; 8], false)] {
