@@ -13,5 +13,6 @@ mod reports;
 mod several_bugs;
 #[cfg(feature = "threads")]
 mod threads;
+mod witnesses;
 mod wording;
 mod zoo;

@@ -12,6 +12,7 @@ use crate::choice::choices::Choices;
 use crate::choice::entropy::{Entropy, Odds};
 use crate::choice::key::{DecisionKind, Position};
 use crate::disk::faults::kinds::{Fault, Faults};
+use crate::disk::geometry::relative;
 use crate::disk::model::file::FileState;
 use crate::disk::model::media::Media;
 use crate::disk::model::names::Ino;
@@ -197,10 +198,23 @@ impl DiskState {
         self.unsettled.remove(&ino);
     }
 
+    /// Notes that the `write` to the file `ino` has turned the sector at `bytes` to garbage, if that
+    /// held synced data.
+    pub(super) fn note_shredded(&mut self, ino: Ino, bytes: &Range<u64>, write: Position) {
+        let number = bytes.start / self.geometry().page();
+        let within = relative(bytes, self.geometry().page_bytes(number).start);
+        let synced = self.past_syncs().find(|past| past.ino == ino);
+        let page = synced.and_then(|past| past.disk.file(ino).media.page(number));
+        if page.is_some_and(|page| page[within].iter().any(|byte| *byte != 0)) {
+            self.shredded.push((ino, write));
+        }
+    }
+
     /// Notes when each file but `lost` was synced, among those that are still there.
     ///
     /// A step after which any name has gone is left out. What it wrote may have been spread over
     /// several files, and the rest of it can then look just like a write that was never finished.
+    /// So is a sync of a file whose data was later shredded, which may have taken what would tell.
     fn note_witnesses(&mut self, lost: Ino) {
         let others: Vec<_> = self.files().into_iter().map(|(_, ino)| ino).collect();
         let (mut witnesses, mut step, mut is_whole) = (Vec::new(), None, false);
@@ -210,7 +224,9 @@ impl DiskState {
             if std::mem::replace(&mut step, own_step) != own_step {
                 is_whole = past.disk.files().iter().all(|(path, _)| self.find_file(path).is_ok());
             }
-            if is_whole && past.ino != lost && others.contains(&past.ino) {
+            let is_shredded =
+                self.shredded.iter().any(|&(ino, write)| ino == past.ino && write > past.position);
+            if is_whole && !is_shredded && past.ino != lost && others.contains(&past.ino) {
                 witnesses.push(past.position);
             }
         }

@@ -89,13 +89,18 @@ pub(crate) fn lose_power(
 
     for ino in std::mem::take(&mut state.unsettled) {
         let named = state.node(ino).links.durable > 0;
-        let file = state.file_mut(ino);
+        let (file, earlier) = (state.file_mut(ino), decider.losses.len());
         let media = std::mem::replace(&mut file.media, Media::new());
         *file = FileState::new(if named {
             decider.decide_file(media, &file.pending)
         } else {
             Media::new()
         });
+        for loss in &decider.losses[earlier..] {
+            if let LossEffect::Shredded(bytes) = &loss.effect {
+                state.note_shredded(ino, bytes, loss.position);
+            }
+        }
     }
     decider.losses
 }

@@ -139,6 +139,8 @@ pub(crate) struct DiskState {
     /// Each sync that made something durable, newest first. Only `erase` and `stale` need these, so
     /// they are kept only [on request](Self::remember_syncs).
     past_syncs: Option<ListSync<PastSync>>,
+    /// Each write that was shredded over synced data, and its file. They are kept with `past_syncs`.
+    pub(crate) shredded: Vec<(Ino, Position)>,
     /// Once a whole file has been put back or removed, when the other files had been synced.
     pub(crate) witnesses: Option<Arc<[Position]>>,
 }
@@ -163,6 +165,7 @@ impl DiskState {
             names: Vec::new(),
             unsettled: BTreeSet::new(),
             past_syncs: None,
+            shredded: Vec::new(),
             witnesses: None,
         }
     }
