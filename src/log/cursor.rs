@@ -93,6 +93,8 @@ impl Cursor {
     }
 
     /// Verifies the record at the cursor and moves past it. It must carry `salt`, if one is given.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "returning a header through memory slows a scan")]
     pub(crate) fn step(&mut self, salt: Option<u32>) -> Result<Result<Header, Flaw>> {
         let (lsn, seed) = (self.lsn, self.source.space.seed);
         let flaw = |damage| Ok(Err(Flaw { lsn, damage }));
@@ -131,6 +133,8 @@ impl Cursor {
     }
 
     /// [`step`](Self::step), where a record is known to have been written.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "as `Cursor::step`")]
     pub(crate) fn expect(&mut self) -> Result<Header> {
         match self.step(None)? {
             Ok(header) => Ok(header),
@@ -164,11 +168,13 @@ impl Cursor {
     }
 
     /// The payload of the record just stepped over.
+    #[inline]
     pub(crate) fn payload(&self, header: Header) -> &[u8] {
         &self.buffered(header.lsn)[HEADER_LEN..][..header.len()]
     }
 
     /// The record just stepped over.
+    #[inline]
     pub(crate) fn record(&self, header: Header) -> Record<'_> {
         Record { lsn: Lsn(header.lsn), data: self.payload(header) }
     }
@@ -259,6 +265,8 @@ impl Cursor {
     }
 
     /// At least `need` bytes from `lsn`, or all that there are.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "as `Cursor::step`")]
     fn bytes(&mut self, lsn: u64, need: usize) -> Result<&[u8]> {
         if self.buffered(lsn).len() < need {
             self.fill(lsn, need)?;
@@ -266,11 +274,13 @@ impl Cursor {
         Ok(self.buffered(lsn))
     }
 
+    #[inline]
     fn buffered(&self, lsn: u64) -> &[u8] {
         let skip = at_most(lsn.wrapping_sub(self.buf_lsn), self.filled);
         &self.buf[skip..self.filled]
     }
 
+    #[cold]
     fn fill(&mut self, lsn: u64, need: usize) -> Result<()> {
         let left = self.limit.saturating_sub(lsn);
         let kept = self.buffered(lsn).len();

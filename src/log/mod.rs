@@ -117,6 +117,7 @@ impl Log {
     /// # Errors
     ///
     /// [`Error::TooLarge`] past the record limit, [`Error::ReadOnly`], or as [`flush`](Self::flush).
+    #[inline]
     pub fn append(&self, data: &[u8]) -> Result<Lsn> {
         self.append_parts(&[data])
     }
@@ -236,6 +237,7 @@ impl Log {
     }
 
     /// Appends the record that `parts` make when joined.
+    #[inline]
     pub(crate) fn append_parts(&self, parts: &[&[u8]]) -> Result<Lsn> {
         self.admit(parts.iter().map(|part| part.len()).sum())?;
         Ok(Lsn(self.queue.push(&record::draft(parts), parts, 1)?.1))
@@ -305,6 +307,7 @@ impl Log {
         self.queue.enter()
     }
 
+    #[inline]
     fn writable(&self) -> Result<()> {
         if self.options.read_only {
             return Err(Error::ReadOnly { path: self.space.path.clone() });
@@ -312,6 +315,7 @@ impl Log {
         Ok(())
     }
 
+    #[inline]
     fn admit(&self, len: usize) -> Result<()> {
         let limit = self.options.record_limit;
         if len > limit {

@@ -56,11 +56,13 @@ impl Queue {
         }
     }
 
+    #[inline]
     pub(crate) fn lock(&self) -> Guard<'_> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The lock, unless the log has stopped.
+    #[inline]
     pub(crate) fn enter(&self) -> Result<Guard<'_>> {
         let state = self.lock();
         state.check()?;
@@ -95,6 +97,7 @@ impl Queue {
     }
 
     /// Adds `count` records, whose bytes are `draft` and then `parts`. Gives the LSN of the first.
+    #[inline]
     pub(crate) fn push(
         &self,
         draft: &[u8],
@@ -116,6 +119,7 @@ impl Queue {
         Ok((state, lsn))
     }
 
+    #[cold]
     fn prepare_to_append<'a>(&'a self, mut state: Guard<'a>) -> Result<Guard<'a>> {
         if state.pending.len() >= self.buffer_size {
             state = self.reach(state, Goal::Written)?;

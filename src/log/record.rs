@@ -67,6 +67,8 @@ pub(crate) struct Header {
 
 impl Header {
     /// The header at the start of `bytes`, if it was written at `lsn` of the log with this `seed`.
+    #[inline(always)]
+    #[expect(clippy::inline_always, reason = "as `Cursor::step`")]
     pub(crate) fn decode(bytes: &[u8], seed: u32, lsn: u64) -> Option<Self> {
         let header = Self::parse(bytes, lsn)?;
         (header.check == check(bytes, seed, lsn)).then_some(header)
@@ -144,6 +146,7 @@ fn size(len: usize) -> u32 {
 }
 
 /// The part of a header that depends on the payload alone. [`Chain::finish`] fills in the rest.
+#[inline]
 pub(crate) fn draft(parts: &[&[u8]]) -> [u8; HEADER_LEN] {
     let mut header = [0; HEADER_LEN];
     let crc = parts.iter().fold(0, |crc, part| crc32c_append(crc, part));

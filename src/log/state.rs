@@ -79,6 +79,7 @@ impl State {
     }
 
     /// Fails if the log has stopped.
+    #[inline]
     pub(crate) fn check(&self) -> Result<()> {
         self.failure.as_ref().map_or(Ok(()), |cause| Err(Error::Poisoned { cause: cause.clone() }))
     }
