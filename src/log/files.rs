@@ -151,6 +151,14 @@ impl Files {
         Ok(())
     }
 
+    /// Has the segment that holds `lsn` synced by then too, if it has any bytes from there on.
+    pub(crate) fn mark_dirty_after(&mut self, lsn: u64) -> Result<()> {
+        if self.allocated_after(lsn, 0)? > 0 {
+            self.select(self.space.place(lsn, 0).segment)?.dirty = true;
+        }
+        Ok(())
+    }
+
     /// Frees the space outside `start..end`, keeping up to `spare` bytes ahead for reuse. A durable
     /// head marker must already disown it; then it does not matter which of these calls last.
     pub(crate) fn release(&mut self, start: u64, end: u64, base: u64, spare: u64) -> Result<()> {
@@ -174,7 +182,9 @@ impl Files {
         let after_last = self.segments.range(kept.clone()).next_back().map_or(0, |last| last + 1);
         let mut vacant = after_last.max(end.div_ceil(size))..kept.end;
         for segment in unwanted {
-            let Some(next) = vacant.next() else {
+            // A segment never gets a lower number. Its dead records could be back at their own LSNs
+            // then, or pass for the first records of another log.
+            let Some(next) = vacant.next().filter(|next| *next > segment) else {
                 self.remove(segment)?;
                 continue;
             };

@@ -101,6 +101,9 @@ impl ScannedLog {
                 Err(error) if error.is_permission_denied() => {}
                 result => writer.files.stats.syncs += result.map(|()| 1)?,
             }
+            // If the head is an old copy, an unfinished write at the end may hide a record with the
+            // salt that we are about to use. Without this, a power cut could bring that record back.
+            writer.files.mark_dirty_after(self.tail.end.lsn)?;
         }
         // Without this, a power cut could take a file that we made, or an opener that was killed.
         match dir.sync() {

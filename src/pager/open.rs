@@ -110,7 +110,7 @@ pub(super) fn open(fs: &Fs, path: &Path, options: PagerOptions) -> Result<Pager>
     };
     let index = replay.index.unwrap_or_default();
     // Space that an earlier opener reserved is still there, unless the file has lost its end.
-    let reserved = index.main_count.max(main.whole_pages()?.min(index.latest.count));
+    let reserved = main.whole_pages()?.min(index.main_count.max(index.latest.count));
     let (latest, schedule) = (index.latest, Schedule { reserved, ..Schedule::default() });
     let main_count = index.main_count;
     let shared = Arc::new(Shared::new(main, wal, index, options));

@@ -2,7 +2,7 @@
 
 use wreckon::SyncLevel::{Extra, Full, Normal};
 use wreckon::pager::Checkpoint;
-use wreckon::vfs::Fs;
+use wreckon::vfs::{Fs, OpenOptions};
 use wreckon::{Log, LogOptions, PageNo, Pager, PagerOptions};
 use wreckon_sim::disk::{Call, Disk, Injection};
 use wreckon_sim::{Fault, Faults};
@@ -186,4 +186,20 @@ fn a_database_that_was_copied_with_holes_takes_its_reserves_again() {
         transaction.commit().and_then(|()| pager.checkpoint()).unwrap();
         assert_eq!(page_bytes(&pager), [99, 99]);
     }
+}
+
+#[test]
+fn a_database_whose_wal_stands_in_for_the_lost_end_of_its_main_file_is_shrunk() {
+    let (disk, options) = (Disk::new(), PagerOptions::new().checkpoint_on_close(false));
+    let mut pager = Pager::open(&disk.fs(), "db", options).unwrap();
+    fill_pages(&mut pager, 0..2, 1).and_then(|()| pager.checkpoint()).unwrap();
+    fill_pages(&mut pager, 0..2, 2).and_then(|()| pager.close()).unwrap();
+    disk.fs().open("db", OpenOptions::read_write()).unwrap().set_len(8192).unwrap();
+
+    let mut pager = Pager::open(&disk.fs(), "db", options.spare(0).zero_ahead(0)).unwrap();
+    disk.fill(0);
+    let mut transaction = pager.begin().unwrap();
+    transaction.resize(1).and_then(|()| transaction.commit()).unwrap();
+    assert_eq!((pager.checkpoint().unwrap(), page_bytes(&pager)), (Checkpoint::Done, vec![2]));
+    assert_eq!(len(&disk.fs(), "db"), 8192 + 4096);
 }

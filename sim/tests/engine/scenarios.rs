@@ -8,7 +8,7 @@ use wreckon::{
 use wreckon_sim::disk::{Call, Disk, Injection};
 use wreckon_sim::{Fault, Faults};
 
-use crate::support::{RECORDS_AT, fill_pages, first_bytes};
+use crate::support::{RECORDS_AT, fill_pages, first_bytes, overwrite, segment_path};
 
 const OPTIONS: LogOptions = LogOptions::new().zero_ahead(0);
 
@@ -174,4 +174,53 @@ fn a_padded_opener_does_not_need_the_dropped_bytes_of_its_last_sector() {
     disk.fs().write("log/00000000000000000000.wal", b"").unwrap();
     Log::open(&disk.fs(), "log", options.pad_to(512)).unwrap().append(&[2]).unwrap();
     assert_eq!(first_bytes(&disk.fs(), options), [2]);
+}
+
+#[test]
+fn a_log_whose_first_segment_never_landed_opens_again_and_again() {
+    let (disk, options) = (Disk::new(), OPTIONS.segment_size(512));
+    let log = Log::open(&disk.fs(), "log", options).unwrap();
+    let head = disk.fs().read("log/head").unwrap();
+    // The second segment starts with a record.
+    for len in [488, 100, 100] {
+        log.append(&vec![1; len]).unwrap();
+    }
+    log.flush().unwrap();
+    disk.kill();
+    disk.fs().write("log/head", head).and(disk.fs().remove_file(segment_path(0))).unwrap();
+    for _ in 0..2 {
+        assert_eq!(first_bytes(&disk.fs(), options), [0_u8; 0]);
+    }
+}
+
+#[test]
+fn dropped_records_do_not_return_when_an_old_head_finds_their_segment_among_the_spares() {
+    let (disk, options) = (Disk::new(), OPTIONS.segment_size(512).spare(512));
+    Log::open(&disk.fs(), "log", options).unwrap().close().unwrap();
+    let head = disk.fs().read("log/head").unwrap();
+    let log = Log::open(&disk.fs(), "log", options).unwrap();
+    log.append(&[1; 488]).and_then(|_| log.truncate_before(log.end())).unwrap();
+    disk.kill();
+    disk.fs().write("log/head", head).unwrap();
+    for _ in 0..2 {
+        let log = Log::open(&disk.fs(), "log", options).unwrap();
+        assert_eq!(log.recovery().records, 0);
+        disk.kill();
+    }
+}
+
+#[test]
+fn a_cut_record_that_an_unfinished_write_hides_from_an_old_head_stays_gone() {
+    let (disk, options) = (Disk::new(), OPTIONS.segment_size(4096));
+    Log::open(&disk.fs(), "log", options).unwrap().close().unwrap();
+    let head = disk.fs().read("log/head").unwrap();
+    let log = Log::open(&disk.fs(), "log", options).unwrap();
+    log.append_and_commit(&[1; 100]).and_then(|lsn| log.truncate_from(lsn)).unwrap();
+    disk.kill();
+    disk.fs().replace("log/head", head).unwrap();
+    overwrite(&disk.fs(), &segment_path(0), 0, &[0; 4]);
+
+    let log = Log::open(&disk.fs(), "log", options).unwrap();
+    assert_eq!(log.recovery().records, 0);
+    after_power_cuts(&disk, |fs| assert_eq!(first_bytes(fs, options), [0_u8; 0]));
 }
