@@ -26,9 +26,9 @@ fn a_check_that_hangs_on_a_crash_image_is_a_violation() {
 fn what_cannot_be_followed_is_inconclusive_and_never_a_pass() {
     exec("", "echo saved", "true", "").expect(3, "changed nothing");
     if has("python3") {
-        let exchange = "import ctypes; open('f', O_CREAT); open('g', O_CREAT); \
-                        assert ctypes.CDLL(None).syscall(316, d, b'f', d, b'g', 2) == 0";
-        exec("", &python(exchange), "true", "").expect(3, "RENAME_EXCHANGE");
+        let whiteout = "import ctypes; open('f', O_CREAT); \
+                        assert ctypes.CDLL(None).syscall(316, d, b'f', d, b'g', 4) == 0";
+        exec("", &python(whiteout), "true", "").expect(3, "RENAME_WHITEOUT");
     }
 }
 

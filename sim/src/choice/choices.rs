@@ -125,9 +125,14 @@ impl Choices {
         &mut self.entropy
     }
 
+    /// The non-zero decisions of the current history, in the order of their making.
+    pub(super) fn made(&self) -> impl Iterator<Item = (DecisionKey, u64)> {
+        self.made.iter().copied()
+    }
+
     /// The decisions of the current history.
     pub(crate) fn script(&self) -> DecisionScript {
-        DecisionScript::new(self.seed, self.made.iter().copied())
+        DecisionScript::new(self.seed, self.made())
     }
 
     /// The script, if there is one that answers decisions of this kind.
@@ -190,6 +195,9 @@ impl Choices {
         } else if let Some(relay) = self.relay {
             relay(key, bound, sample(&mut self.entropy))
         } else {
+            if let Some(enumerator) = &mut self.enumerator {
+                enumerator.leave(key);
+            }
             sample(&mut self.entropy)
         };
         self.record(key, value.min(bound - 1))

@@ -1,10 +1,12 @@
 //! Random draws for a user's workload.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::choices::Choices;
 use super::entropy::Entropy;
 use super::key::{DecisionKey, DecisionKind, Position};
+use super::script::DecisionScript;
 
 /// Random draws that replay and shrink. A failure is shrunk towards the first value of each range
 /// and the first item of each list, so put the simplest case first.
@@ -13,6 +15,13 @@ pub struct Dice<'a> {
     choices: &'a mut Choices,
     position: Position,
     drawn: &'a mut u64,
+}
+
+/// The draws of one step, from which they can be made again.
+#[derive(Clone, Debug)]
+pub(crate) struct Draws {
+    pub(crate) script: Arc<DecisionScript>,
+    pub(crate) position: Position,
 }
 
 impl<'a> Dice<'a> {
@@ -24,6 +33,15 @@ impl<'a> Dice<'a> {
     /// The non-zero decisions of the history so far.
     pub(crate) fn decisions(&self) -> Vec<(DecisionKey, u64)> {
         self.choices.script().iter().collect()
+    }
+
+    /// What has been drawn in this step.
+    pub(crate) fn draws(&self) -> Draws {
+        let own = self.choices.made().filter(|(key, _)| key.position == self.position);
+        Draws {
+            script: DecisionScript::new(self.choices.seed(), own).into(),
+            position: self.position,
+        }
     }
 
     fn draw(&mut self, bound: u64, sample: impl FnOnce(&mut Entropy) -> u64) -> u64 {

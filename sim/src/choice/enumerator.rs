@@ -18,6 +18,7 @@ pub(crate) enum Reduction {
     Garbage,
     OneCallFault,
     FewLosses,
+    ThreadOrder,
 }
 
 /// The values of a decision that an enumerator tries, after the [`Reduction`] that leaving out the
@@ -44,6 +45,7 @@ impl Reduction {
             Self::Garbage => "garbage is one random pattern, in all of a write's lost sectors",
             Self::OneCallFault => "at most one call fails in a history",
             Self::FewLosses => "a limited number of changes is lost at once",
+            Self::ThreadOrder => "threads run in one order for each seed, and not in every order",
         }
     }
 }
@@ -94,6 +96,12 @@ impl Enumerator {
 
     pub(super) fn covers(&self, key: DecisionKey) -> bool {
         key.kind.layer() != DecisionLayer::Workload && self.covers_round(key.position.round)
+    }
+
+    /// Notes a decision that it leaves to the seed.
+    pub(super) fn leave(&mut self, key: DecisionKey) {
+        self.reductions
+            .extend((key.kind == DecisionKind::Switch).then_some(Reduction::ThreadOrder));
     }
 
     /// How many decisions it has answered in the current history.

@@ -1,5 +1,6 @@
 //! One process in lockstep, and how one of its threads is run.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::halt::Halt;
@@ -15,8 +16,7 @@ use crate::disk::calls::machine::RunState;
 use crate::supervisor::arch::reads_cycle_counter;
 
 /// The number of a system call that Linux does not have, by which the process speaks to its
-/// supervisor. No time passes at such a call and no other thread runs, so a run is the same however
-/// many it makes.
+/// supervisor. A run is the same however many it makes.
 pub(crate) const SUPERVISOR_CALL: i64 = 0x5752;
 
 /// What the caller of [`Lockstep::next`] has to deal with, on [`Lockstep::thread`].
@@ -24,7 +24,9 @@ pub(crate) const SUPERVISOR_CALL: i64 = 0x5752;
 pub(crate) enum Turn {
     /// It is about to make a system call.
     Call,
-    /// It is about to make the [`SUPERVISOR_CALL`].
+    /// It is about to make a call at which no time passes and no other thread runs.
+    QuietCall,
+    /// It is about to make the [`SUPERVISOR_CALL`], which is quiet too.
     Request,
     /// It has its turn again, in the call in which it was suspended.
     Resumed,
@@ -41,6 +43,8 @@ pub(crate) struct ProcessSettings {
     pub(crate) timeout: Duration,
     /// How many calls a step may make.
     pub(crate) call_limit: u32,
+    /// Whether the call that a thread has come to is a [quiet](Turn::QuietCall) one.
+    pub(crate) is_quiet: fn(&Thread) -> bool,
 }
 
 /// What a process has done that costs time, or that bears on its determinism.
@@ -61,6 +65,12 @@ pub(crate) struct Lockstep {
     pub(super) scheduler: Scheduler,
     pub(super) clock: Clock,
     pub(super) timers: Timers,
+    /// The time-outs of sockets, by inode and option.
+    pub(super) socket_timeouts: BTreeMap<(u64, i32), Duration>,
+    /// Whether a signal that it has sent itself may still be pending.
+    pub(super) has_signals: bool,
+    /// The instructions of the loops in which its threads have been found to poll.
+    polling: BTreeSet<u64>,
     settings: ProcessSettings,
     usage: Usage,
 }
@@ -68,10 +78,21 @@ pub(crate) struct Lockstep {
 impl Lockstep {
     /// Takes over a stopped process that has one thread.
     pub(crate) fn new(first: Thread, settings: ProcessSettings) -> Self {
-        let (mut threads, timers, usage): (ThreadTable, _, _) = Default::default();
+        let (timers, socket_timeouts, has_signals, polling, usage) = Default::default();
+        let mut threads = ThreadTable::default();
         threads.add(first, 0);
         let (scheduler, clock) = (Scheduler::new(settings.now), Clock::new(settings.now));
-        Self { threads, scheduler, clock, timers, settings, usage }
+        Self {
+            threads,
+            scheduler,
+            clock,
+            timers,
+            socket_timeouts,
+            has_signals,
+            polling,
+            settings,
+            usage,
+        }
     }
 
     /// The thread whose turn it is.
@@ -111,6 +132,18 @@ impl Lockstep {
         })
     }
 
+    /// The number of the live thread that has this simulated id, or this real one.
+    pub(super) fn number_of(&self, id: i32) -> Option<usize> {
+        let mut live = self.activities();
+        live.find(|&(number, thread, _)| id == self.id().thread(number) || id == thread.tid())
+            .map(|it| it.0)
+    }
+
+    /// Charges the current thread for the time that its calls have taken.
+    pub(super) fn charge_work(&mut self) {
+        self.threads.current().worked += self.clock.take_worked();
+    }
+
     /// Gives the current call this result, and lets its thread go on with no other in between.
     pub(super) fn answer_at_once(&mut self, result: i64) {
         self.thread().answer(result);
@@ -129,7 +162,9 @@ impl Lockstep {
 
     /// Runs threads until one of them needs the caller.
     pub(crate) fn next(&mut self, run: &mut RunState) -> Result<Turn, Halt> {
+        let limit = self.settings.call_limit;
         loop {
+            self.charge_work();
             let chosen =
                 self.scheduler.choose(&mut self.threads, &mut self.clock, &mut self.timers, run)?;
             self.threads.switch_to(chosen);
@@ -139,16 +174,16 @@ impl Lockstep {
                 ThreadState::AtCall => {
                     self.usage.calls += 1;
                     self.clock.tick();
-                    self.scheduler.count_call(
-                        &self.clock,
-                        run.position,
-                        self.settings.call_limit,
-                    )?;
+                    self.scheduler.count_call(&self.clock, run.position, limit)?;
+
                     return Ok(Turn::Call);
                 }
                 _ => {}
             }
             if let Some(turn) = self.run_current()? {
+                if turn == Turn::QuietCall {
+                    self.scheduler.count_call(&self.clock, run.position, limit)?;
+                }
                 self.scheduler.keep_turn();
                 return Ok(turn);
             }
@@ -164,21 +199,29 @@ impl Lockstep {
             let thread = &mut entry.traced;
             let finding = match next.take().map_or_else(|| thread.resume(), Ok)? {
                 Stop::Call if thread.number() == SUPERVISOR_CALL => return Ok(Some(Turn::Request)),
+                Stop::Call if (self.settings.is_quiet)(thread) => return Ok(Some(Turn::QuietCall)),
                 Stop::Call => {
-                    entry.state = ThreadState::AtCall;
-                    if !entry.retrying {
+                    (entry.state, entry.interruption) = (ThreadState::AtCall, None);
+                    if entry.retrying.is_none() {
                         self.threads.note_progress();
                     }
                     break;
                 }
-                Stop::Signal(libc::SIGSTOP) => watch.look(thread)?,
+                Stop::Signal(libc::SIGSTOP) => watch.look(thread, &mut self.polling)?,
                 Stop::Signal(libc::SIGTRAP) if is_at_breakpoint(thread) => watch.count_turn(thread),
                 Stop::Signal(libc::SIGSEGV) if reads_cycle_counter(thread.next_code()) => {
                     self.answer_cycle_counter();
                     break;
                 }
                 Stop::Signal(signal) => {
-                    (thread.signal, entry.retrying) = (signal, false);
+                    thread.signal = signal;
+                    thread.show_sender(self.settings.id.thread(0))?;
+                    if thread.signals(["SigCgt:"])[0] >> (signal - 1) & 1 == 1 {
+                        entry.retrying = None;
+                        if let Some(result) = entry.interruption.take() {
+                            thread.change_registers(thread.registers.interrupted(result));
+                        }
+                    }
                     return Ok(Some(Turn::Signal(signal)));
                 }
                 Stop::Ended(status) => return Err(Halt::Ended(status)),

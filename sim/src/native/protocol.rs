@@ -93,9 +93,18 @@ pub(super) enum Request<'a> {
     FailedCallExplains(&'a str),
     /// A thread other than the first has panicked, with this message.
     Panicked(&'a str),
-    /// The process is over. It goes on only if it is to be a fork server, and the reply then tells
-    /// whether it has mapped files.
+    /// The process is over. It goes on only if it is to be a fork server, and the reply then has
+    /// its [`LeftMappings`].
     Finished(Finished),
+}
+
+/// The mappings that a process must remove before it can be a fork server.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct LeftMappings {
+    /// Whether there may be any of the disk's files.
+    pub(super) of_files: bool,
+    /// Those at addresses that the next process may ask for too.
+    pub(super) fixed: Vec<std::ops::Range<u64>>,
 }
 
 /// The index in the trace of each of a process's promises, or what it broke.

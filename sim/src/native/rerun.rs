@@ -13,6 +13,8 @@ use std::sync::{Arc, OnceLock};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::oracle::invariant::brief;
+
 /// Tells the test's binary that it has been started to serve a native test. The value is the
 /// session's directory.
 pub(super) const SESSION_VARIABLE: &str = "WRECKON_NATIVE_SESSION";
@@ -58,6 +60,8 @@ pub(crate) struct NativeCall {
     /// How many such calls the thread had made before.
     number: u64,
     pub(super) place: &'static Location<'static>,
+    /// What the subject prints as, in a form that is the same in each copy.
+    subject: String,
     earlier: Vec<JournalEntry>,
 }
 
@@ -67,6 +71,7 @@ pub(super) struct Rerun {
     thread: Option<String>,
     number: u64,
     place: String,
+    subject: String,
     results: Vec<Option<String>>,
 }
 
@@ -85,7 +90,7 @@ fn assignment() -> Option<&'static (PathBuf, Rerun)> {
 
 impl NativeCall {
     #[track_caller]
-    pub(super) fn here() -> Self {
+    pub(super) fn here(subject: &str) -> Self {
         let (thread, place) =
             (std::thread::current().name().map(str::to_owned), Location::caller());
         JOURNAL.with_borrow_mut(|journal| {
@@ -94,6 +99,7 @@ impl NativeCall {
                 thread,
                 number: journal.native_tests - 1,
                 place,
+                subject: comparable(subject),
                 earlier: journal.entries.clone(),
             }
         })
@@ -111,6 +117,13 @@ impl NativeCall {
             "the test took another path this time: it came to `.native()` at {}, and not at {}",
             self.place,
             rerun.place
+        );
+        assert!(
+            rerun.subject == self.subject,
+            "the test came to `.native()` with another subject this time, as it does in a loop over \
+             a `HashMap`: with {}, and not with {}",
+            brief(&self.subject, 400),
+            brief(&rerun.subject, 400)
         );
         Some(dir)
     }
@@ -130,9 +143,44 @@ impl NativeCall {
             thread: self.thread.clone(),
             number: self.number,
             place: self.place.to_string(),
+            subject: self.subject.clone(),
             results: self.earlier.iter().map(result).collect(),
         }
     }
+}
+
+/// The text of a `Debug`, without what differs between two copies of one value: the order within
+/// braces, absolute paths, addresses and readings of a clock.
+fn comparable(text: &str) -> String {
+    // The items of each bracket that is open. The last of each is the one that is being read.
+    let mut open = vec![vec![String::new()]];
+    for letter in text.chars() {
+        let mut piece = letter.to_string();
+        if matches!(letter, '}' | ')' | ']')
+            && let Some(mut items) = (open.len() > 1).then(|| open.pop()).flatten()
+        {
+            for item in &mut items {
+                let varies = ["\"/", "0x", "tv_sec:", "tv_nsec:"]
+                    .iter()
+                    .filter_map(|it| item.find(it))
+                    .min();
+                *item = item[..varies.unwrap_or(item.len())].trim().to_owned();
+            }
+            if letter == '}' {
+                items.sort();
+            }
+            piece.insert_str(0, &items.join(", "));
+        }
+        let Some(items) = open.last_mut() else { break };
+        match items.last_mut() {
+            Some(item) if letter != ',' => item.push_str(&piece),
+            _ => items.push(String::new()),
+        }
+        if matches!(letter, '{' | '(' | '[') {
+            open.push(vec![String::new()]);
+        }
+    }
+    open.concat().concat()
 }
 
 /// Runs `search` and adds its result to the journal. A started binary takes it from there instead.
@@ -161,4 +209,19 @@ pub(super) fn journaled<R: Serialize + DeserializeOwned>(
         }
     });
     result
+}
+
+#[cfg(test)]
+mod tests {
+    use super::comparable;
+
+    #[test]
+    fn only_what_differs_between_copies_is_left_out() {
+        let same = |first, second| comparable(first) == comparable(second);
+        assert!(same("S { map: {1: (2, 3), 4: (5, 6)} }", "S { map: {4: (5, 6), 1: (2, 3)} }"));
+        assert!(same(r#"S { dir: "/tmp/a", f: 0x10 }"#, r#"S { dir: "/tmp/b", f: 0x20 }"#));
+        assert!(!same("S { a: true, b: false }", "S { a: false, b: true }"));
+        assert!(!same("S([1, 2])", "S([2, 1])"));
+        assert!(!same(r#"S(")}", 1)"#, r#"S(")}", 2)"#));
+    }
 }

@@ -33,7 +33,7 @@ impl SearchOutcome for Audit {
 /// call, it serves the program, and never returns.
 #[track_caller]
 pub(crate) fn begin(program: &Arc<dyn Program>) -> NativeCall {
-    let call = NativeCall::here();
+    let call = NativeCall::here(&format!("{program:?}"));
     if let Some(session) = call.awaited_in() {
         platform::serve(program.clone(), session);
     }
@@ -105,6 +105,14 @@ mod platform {
         let report = outcome.report();
         if let Some(refusal) = report.reason.as_deref().and_then(|it| session.refusal_in(it)) {
             give_reason(report, refusal);
+        }
+        if let Some(warning) = session.unsimulated().filter(|_| report.control_failed) {
+            let cause =
+                report.reason.as_deref().and_then(|it| it.split_once("\n\n")).map_or("", |it| it.1);
+            let reason = format!(
+                "the run without faults failed, perhaps only because {warning}:\n\n{cause}"
+            );
+            give_reason(report, reason);
         }
         if let Some(reason) =
             report.reason.as_mut().filter(|it| it.starts_with("nothing was written"))

@@ -317,6 +317,30 @@ impl<M: Clone + Default + PartialEq + Debug> AllowedStates<M> {
         Ok(depth < floor)
     }
 
+    /// Whether some state prints as `found` does, although none is equal to it.
+    pub(super) fn has_lookalike(&self, found: &M) -> bool {
+        let mut states =
+            self.entries.iter().flat_map(|it| it.models.iter().chain(&it.on_disk_only));
+        !self.entries.iter().any(|entry| entry.recovers_to(found)) && {
+            let text = format!("{found:?}");
+            states.any(|state| format!("{state:?}") == text)
+        }
+    }
+
+    /// Puts `found` in place of each state that prints as it does.
+    pub(super) fn replace_lookalikes(&mut self, found: &M) {
+        let text = format!("{found:?}");
+        let replaced = self.entries.iter().cloned().map(|mut entry| {
+            let states =
+                entry.models.iter_mut().chain(&mut entry.on_disk_only).chain(&mut entry.dropped);
+            states
+                .filter(|state| format!("{state:?}") == text)
+                .for_each(|state| state.clone_from(found));
+            entry
+        });
+        self.entries = replaced.collect();
+    }
+
     /// Names the invariant that a recovery to `found` breaks.
     fn blame(&self, found: &M, floor: u32) -> BrokenInvariant {
         // An operation that failed or changed nothing has the state of the one before it. Naming

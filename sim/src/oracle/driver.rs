@@ -4,12 +4,14 @@ use std::rc::Rc;
 
 use super::allowed_states::{AllowedStates, RecoveryRules};
 use super::excuses::{CallSummary, Excuses, Method};
+use super::interning::PastOperations;
 use super::invariant::{BrokenInvariant, Invariant, brief, debug};
 use super::lost_data::LossLimits;
 use super::process::{CLOSE_STEP, ProcessRole, ProcessRun, pause};
 use super::program::{Program, PromiseTimeline, Promises};
 use super::reached::{UNVOUCHED_LOSS, reached};
 use super::subject::{Ack, Error, Subject, WrongData};
+use super::supervised::supervisor;
 use crate::choice::dice::Dice;
 use crate::choice::key::DecisionKind;
 use crate::disk::calls::trace::{CallSite, EventKind};
@@ -66,6 +68,7 @@ impl<S: Subject> Program for SubjectProgram<S> {
             allowed,
             committed_since_flip: false,
             loss_limits: LossLimits::default(),
+            past: PastOperations::new(),
         })
     }
 }
@@ -78,6 +81,8 @@ struct SubjectPromises<S: Subject> {
     /// Whether the last commit is newer than a history's flip, which then cannot explain its loss.
     committed_since_flip: bool,
     loss_limits: LossLimits,
+    /// Only a native test keeps these.
+    past: PastOperations<S::Model>,
 }
 
 impl<S: Subject> Promises for SubjectPromises<S> {
@@ -301,8 +306,14 @@ impl<S: Subject> SubjectDriver<'_, S> {
         self.succeeded(&Method::Open, &calls, None)?;
         let Some(found) = self.read(Invariant::Opens, "the first read")? else { return Ok(false) };
 
-        let SubjectPromises { subject, allowed, committed_since_flip, loss_limits } =
+        let SubjectPromises { subject, allowed, committed_since_flip, loss_limits, past } =
             &mut self.promises;
+        if supervisor().is_some()
+            && allowed.has_lookalike(&found)
+            && process.guard(Invariant::Alive, "the model", || past.differ_now(&**subject))?
+        {
+            allowed.replace_lookalikes(&found);
+        }
         let sealed = subject.erase_may_take_unsealed().then(|| allowed.durable_and_sealed().1);
         let witnesses =
             process.earlier.intersects(Faults::LOSSES).then(|| process.witnesses()).flatten();
@@ -332,10 +343,14 @@ impl<S: Subject> SubjectDriver<'_, S> {
     /// Generates one operation, and applies it to the model and to the store.
     fn operate(&mut self) -> Result<(), BrokenInvariant> {
         let process = self.process;
-        let SubjectPromises { subject, allowed, .. } = &mut self.promises;
+        let SubjectPromises { subject, allowed, past, .. } = &mut self.promises;
         let (op, number) = process.guard(Invariant::Alive, "the model", || {
             let op = process.with_dice(|dice| subject.generate(dice, allowed.model()));
+            let before = supervisor().map(|_| allowed.model().clone());
             let number = allowed.begin(|model| subject.predict(model, &op));
+            if let Some(before) = before {
+                past.add(before, process.with_dice(|dice| dice.draws()), allowed.model().clone());
+            }
             (op, number)
         })?;
         self.note(EventKind::Begin, || format!("{number}: {}", debug(&op, 100)));

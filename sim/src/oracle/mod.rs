@@ -23,6 +23,7 @@ pub(crate) mod allowed_states;
 pub(crate) mod closures;
 pub(crate) mod driver;
 pub(crate) mod excuses;
+mod interning;
 pub(crate) mod invariant;
 mod lost_data;
 pub(crate) mod panics;

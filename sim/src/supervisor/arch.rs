@@ -92,6 +92,13 @@ impl Registers {
         self.returning(self.number()).at(self.0.rip - SYSCALL.len() as u64)
     }
 
+    /// For [rewound](Self::rewound) ones: as if the call had been made after all, and had given
+    /// `result`. If that is one of the kernel's codes for a restart, the kernel acts on it.
+    pub(crate) fn interrupted(mut self, result: i64) -> Self {
+        (self.0.orig_rax, self.0.rax) = (self.0.rax, result.cast_unsigned());
+        self.at(self.0.rip + SYSCALL.len() as u64)
+    }
+
     pub(crate) fn at(mut self, instruction: u64) -> Self {
         self.0.rip = instruction;
         self

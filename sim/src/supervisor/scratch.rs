@@ -87,3 +87,18 @@ pub(crate) fn remove_all(path: &Path) -> io::Result<()> {
     }
     fs::remove_dir_all(path)
 }
+
+/// Copies the files, directories and links in `from` to a new directory.
+pub(crate) fn copy_all(from: &Path, to: &Path) -> io::Result<()> {
+    fs::create_dir(to)?;
+    for entry in fs::read_dir(from)? {
+        let (source, target) = entry.map(|it| (it.path(), to.join(it.file_name())))?;
+        match source.symlink_metadata()?.file_type() {
+            kind if kind.is_dir() => copy_all(&source, &target)?,
+            kind if kind.is_file() => _ = fs::copy(source, target)?,
+            kind if kind.is_symlink() => std::os::unix::fs::symlink(source.read_link()?, target)?,
+            _ => {}
+        }
+    }
+    Ok(())
+}

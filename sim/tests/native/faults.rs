@@ -80,7 +80,7 @@ fn a_failed_sync_is_reported_to_each_descriptor_and_its_pages_may_leave_the_cach
 #[test]
 fn a_write_through_a_synchronous_descriptor_is_durable() {
     let workload = |run: &Run<()>| {
-        let flags = libc::O_DSYNC | libc::O_DIRECT;
+        let flags = libc::O_DSYNC;
         let mut log = File::options().append(true).create(true).custom_flags(flags).open("log")?;
         sync_dir()?;
         Ok(log.write_all(&RECORD).map(|()| run.ack(()))?)

@@ -56,3 +56,45 @@ fn a_thread_without_a_name_is_told_what_to_do() {
     let report = std::thread::spawn(|| running(|| Ok(())).run()).join().unwrap();
     assert_contains(reason(&report), "on the thread of a #[test]");
 }
+
+#[test]
+#[expect(unsafe_code, reason = "a bare system call")]
+fn a_call_with_no_row_gets_a_warning_and_a_failure_after_it_is_not_blamed_on_the_test() {
+    let test = |must_work: bool| {
+        running(move || {
+            // SAFETY: the call fails before it looks at any memory.
+            let result = unsafe { libc::syscall(libc::SYS_mincore, 1, 0, 0) }; // the call
+            assert!(result == 0 || !must_work);
+            Ok(())
+        })
+    };
+    let call =
+        format!("system call mincore at sim/tests/native/{}", line_of!("limits.rs", "the call"));
+    assert_contains(&test(false).run().warnings.join("\n"), &call);
+    let report = test(true).run();
+    assert_contains(reason(&report), &call);
+    assert!(!report.control_failed);
+}
+
+#[test]
+fn an_exhaustive_search_says_that_it_kept_to_one_order_of_threads() {
+    let test = |threads: usize| {
+        running(move || {
+            let write = || std::fs::write("file", "text");
+            let spawned: Vec<_> = (0..threads).map(|_| std::thread::spawn(write)).collect();
+            Ok(spawned.into_iter().try_for_each(|it| it.join().unwrap())?)
+        })
+    };
+    let says_so =
+        |threads| test(threads).seeds(1).exhaustive().run().to_string().contains("one order");
+    assert_eq!([0, 2].map(says_so), [false, true]);
+}
+
+#[test]
+fn a_second_copy_that_waits_for_the_first_is_given_up() {
+    let lock = std::fs::File::create(concat!(env!("CARGO_TARGET_TMPDIR"), "/held")).unwrap();
+    lock.lock().unwrap();
+    let test = wreckon_sim::CrashTest::new(|_: &wreckon_sim::Run<()>| Ok(()), |_| Ok(()));
+    let report = test.timeout(std::time::Duration::from_millis(300)).native().run();
+    assert_contains(reason(&report), "hold a lock");
+}

@@ -30,6 +30,12 @@ pub(crate) fn running(body: impl Fn() -> Result + Send + Sync + 'static) -> Cras
 }
 
 #[track_caller]
+pub(crate) fn passes(report: &Report) -> &Report {
+    assert_eq!(report.verdict, Verdict::Pass, "{report}");
+    report
+}
+
+#[track_caller]
 pub(crate) fn violation(report: &Report) -> &Violation {
     assert_eq!(report.verdict, Verdict::Violation, "{report}");
     &report.violations[0]

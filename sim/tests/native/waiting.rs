@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use wreckon_sim::{CrashTest, Run, reached};
 
-use crate::support::running;
+use crate::support::{passes, running};
 
 const MINUTE: Duration = Duration::from_mins(1);
 
@@ -159,4 +159,23 @@ fn time_passes_after_an_acknowledgement_of_a_process_with_one_thread() {
     let report = CrashTest::new(workload, |_| Ok(())).native().images(1).seeds(100).run();
     report.assert();
     assert_eq!(report.reached.len(), 2);
+}
+
+#[test]
+fn threads_that_count_while_they_poll_for_their_turn_have_not_hung() {
+    let test = running(|| {
+        let turn = AtomicU32::new(0);
+        let play = |first: u32| {
+            for own in (first..12).step_by(2) {
+                let mut polls = 0_u64;
+                while turn.load(Ordering::Acquire) != own {
+                    polls = std::hint::black_box(polls + 1);
+                }
+                turn.store(own + 1, Ordering::Release);
+            }
+        };
+        thread::scope(|threads| (threads.spawn(|| play(1)), play(0)).1);
+        Ok(())
+    });
+    passes(&test.timeout(Duration::from_secs(1)).seeds(1).run());
 }

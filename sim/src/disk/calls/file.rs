@@ -81,6 +81,7 @@ impl Machine {
     /// none.
     fn partial_progress(
         &mut self,
+        fd: Fd,
         chosen: &CallFault,
         bytes: &Range<u64>,
     ) -> Result<Range<u64>, Errno> {
@@ -94,6 +95,7 @@ impl Machine {
             };
             bytes.start + self.amount(bytes.end - bytes.start, odds)
         };
+        let end = end - end % self.disk.handles[&fd].unit;
         if end > bytes.start { Ok(bytes.start..end) } else { Err(chosen.errno()) }
     }
 
@@ -125,7 +127,7 @@ impl Machine {
                     });
                 }
                 Some(chosen) if chosen.fault == Fault::Short => {
-                    bytes = machine.partial_progress(&chosen, &bytes)?;
+                    bytes = machine.partial_progress(fd, &chosen, &bytes)?;
                     event.detail = EventDetail::Range(bytes.clone());
                 }
                 Some(chosen) => return Err(chosen.errno()),
@@ -170,7 +172,7 @@ impl Machine {
                     target = machine.misdirected_offset(ino, &bytes, aim);
                 }
                 Some(chosen) => {
-                    bytes = machine.partial_progress(&chosen, &bytes)?;
+                    bytes = machine.partial_progress(fd, &chosen, &bytes)?;
                     machine.disk.injector.owed =
                         Some(chosen.fault).filter(|&it| it != Fault::Short);
                 }
@@ -195,10 +197,10 @@ impl Machine {
     }
 
     /// Whether writing `bytes` takes free space, so that a full disk could refuse it.
-    fn needs_space(&self, ino: Ino, bytes: &Range<u64>) -> bool {
-        let (geometry, file) = (self.disk.state.geometry(), self.disk.state.file(ino));
-        self.disk.state.settings.profile.copies_on_write()
-            || !geometry.pages(bytes).all(|page| file.has_page(geometry, page))
+    pub(crate) fn needs_space(&self, ino: Ino, bytes: &Range<u64>) -> bool {
+        let state = &self.disk.state;
+        state.settings.profile.copies_on_write()
+            || !state.geometry().pages(bytes).all(|page| state.has_page(ino, page))
     }
 
     /// Where a misdirected write lands: a whole number of sectors from its true offset, within the

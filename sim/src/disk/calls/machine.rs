@@ -39,6 +39,8 @@ pub(crate) struct OpenHandle {
     pub(crate) lock: Option<LockMode>,
     /// How many of the file's failed syncs have been reported through this handle.
     pub(crate) errors_reported: u32,
+    /// A read or a write that stops early has moved a multiple of so many bytes.
+    pub(crate) unit: u64,
 }
 
 /// A sync that the disk skips or adds, without any change to the program. Experiments use these to
@@ -176,7 +178,7 @@ impl Machine {
         let fd = Fd(self.disk.handles_opened);
         self.disk
             .handles
-            .insert(fd, OpenHandle { ino, path, options, lock: None, errors_reported });
+            .insert(fd, OpenHandle { ino, path, options, lock: None, errors_reported, unit: 1 });
         fd
     }
 

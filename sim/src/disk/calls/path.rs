@@ -39,6 +39,7 @@ impl Machine {
             from,
             to,
             replaced: None,
+            exchanges: false,
             ancestors: Vec::new(),
             is_second_half: false,
             attributes: Vec::new(),

@@ -14,7 +14,7 @@ use crate::choice::key::Position;
 use crate::disk::call::Call;
 use crate::disk::errno::Errno;
 use crate::disk::model::attributes::Attributes;
-use crate::disk::model::names::Ino;
+use crate::disk::model::names::{Ino, NameChange};
 use crate::disk::model::state::{DiskChange, NodeKind, SpecialFile};
 
 /// Who made a call, and the path to show for it.
@@ -55,9 +55,11 @@ impl Machine {
         &mut self,
         ino: Ino,
         origin: &CallOrigin,
+        unit: u64,
         calls: impl FnOnce(&mut Self, Fd) -> T,
     ) -> T {
         let fd = self.add_handle(ino, origin.path.clone(), OpenOptions::read_write());
+        self.disk.handles.entry(fd).and_modify(|handle| handle.unit = unit);
         let result = calls(self, fd);
         self.close(fd);
         result
@@ -87,6 +89,28 @@ impl Machine {
             let entry = Self::free_entry(&machine.disk.state.resolve(&origin.path)?, false)?;
             let change = machine.name_change(ino, None, Some(entry));
             Ok(Some(DiskChange::Name(Arc::new(change))))
+        })
+    }
+
+    /// Swaps what the origin's path names with what `other` does, in one step.
+    pub(crate) fn exchange(&mut self, origin: &CallOrigin, other: &Path) -> Result<(), Errno> {
+        self.traced(origin, Call::Rename, EventDetail::To(other.into()), |machine| {
+            let state = &machine.disk.state;
+            let (first, second) = (state.resolve(&*origin.path)?, state.resolve(other)?);
+            let (ino, replaced) = first.ino.zip(second.ino).ok_or(Errno::NotFound)?;
+            if first.dirs.contains(&replaced) || second.dirs.contains(&ino) {
+                return Err(Errno::Invalid);
+            }
+            let (from, to) = first.entry().zip(second.entry()).ok_or(Errno::Busy)?;
+            let apart = |dir: &&Ino| !first.dirs.contains(dir) || !second.dirs.contains(dir);
+            let change = NameChange {
+                is_dir: state.node(ino).is_dir() || state.node(replaced).is_dir(),
+                replaced: Some(replaced),
+                exchanges: true,
+                ancestors: first.dirs.iter().chain(&second.dirs).filter(apart).copied().collect(),
+                ..machine.name_change(ino, Some(from), Some(to))
+            };
+            Ok((ino != replaced).then(|| DiskChange::Name(Arc::new(change))))
         })
     }
 
@@ -169,7 +193,7 @@ impl Machine {
             Some(DiskChange::Edit(_, edit) | DiskChange::Reserve(_, _, Some(edit))) => {
                 Arc::make_mut(edit).attributes = Some(Box::new(first));
             }
-            None => event.change = Some(DiskChange::Attributes(ino, first)),
+            None => event.change = Some(DiskChange::Attributes(ino, first.into())),
             Some(_) => {}
         }
     }

@@ -60,6 +60,10 @@ pub(crate) struct FaultInjector {
     /// A write that stopped part-way reports its count. The next one reports this fault.
     pub(crate) owed: Option<Fault>,
     pub(crate) injections: Vec<Injection>,
+    /// Whether the call that is asked about only looks, in a way that version 1 never asked about.
+    pub(crate) only_looks: bool,
+    /// The last position at which `eio` was decided, and how often: for other calls, and for those.
+    eio_decisions: (Option<Position>, [u64; 2]),
 }
 
 /// A countdown that suits a process of any length: short ones often, long ones sometimes.
@@ -109,6 +113,8 @@ impl FaultInjector {
         full: false,
         owed: None,
         injections: Vec::new(),
+        only_looks: false,
+        eio_decisions: (None, [0; 2]),
     };
 
     /// Lets `faults` strike. `was_full` says that the disk was full when the last process ended.
@@ -178,6 +184,18 @@ impl FaultInjector {
         }
     }
 
+    /// Some calls of a real process leave no event unless they fail, and so share their position with
+    /// the next call. Each has a decision of its own all the same.
+    fn next_eio_part(&mut self, position: Position) -> u64 {
+        const FIRST_PARTS: [u64; 2] = [0, 1_000_000];
+        let ((last, counts), class) = (&mut self.eio_decisions, usize::from(self.only_looks));
+        if last.replace(position) != Some(position) {
+            *counts = FIRST_PARTS;
+        }
+        counts[class] += 1;
+        counts[class] - 1
+    }
+
     fn decide(
         &mut self,
         call: Call,
@@ -187,7 +205,8 @@ impl FaultInjector {
     ) -> Option<Fault> {
         for fault in (self.enabled & eligible).iter() {
             let Some((kind, worst)) = decision(fault) else { continue };
-            let answer = choices.ask(position.key(kind), worst + 1, |entropy| {
+            let part = if fault == Fault::Eio { self.next_eio_part(position) } else { 0 };
+            let answer = choices.ask(position.part(kind, part), worst + 1, |entropy| {
                 let (here, countdown) =
                     (FaultTarget { position, fault }, &mut self.countdown[fault as usize]);
                 if *countdown > 0 && self.target != Some(here) {

@@ -26,11 +26,34 @@ pub(crate) struct Attributes {
     /// that merely follows the clock would make every image differ from every other.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) time_was_set: bool,
+    /// Whether a hole has been punched in the file. The model keeps one as pages of zeros.
+    #[serde(skip)]
+    pub(crate) has_holes: bool,
+    #[serde(skip)]
+    pub(crate) other_times: OtherTimes,
+}
+
+/// The times of a node besides that of modification, which only a native test keeps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct OtherTimes {
+    pub(crate) accessed: i64,
+    /// When its contents, its attributes or its names last changed.
+    pub(crate) changed: i64,
+    /// It is 0 while the times are not known.
+    pub(crate) born: i64,
 }
 
 impl Attributes {
     pub(crate) const fn with_mode(mode: u32) -> Self {
-        Self { mode, owner: None, modified: None, time_was_set: false }
+        let other_times = OtherTimes { accessed: 0, changed: 0, born: 0 };
+        Self {
+            mode,
+            owner: None,
+            modified: None,
+            time_was_set: false,
+            has_holes: false,
+            other_times,
+        }
     }
 
     /// Takes on `new`. A time that the program set stays marked so until something changes it.

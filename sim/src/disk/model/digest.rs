@@ -91,6 +91,9 @@ impl DiskState {
             let link = (node.links.live > 1).then(|| *linked.entry(ino).or_insert(next));
             let content = node.content_digest(self.geometry());
             (content, attributes.mode, attributes.owner, time, link).hash(&mut hasher);
+            if attributes.time_was_set && attributes.other_times.born != 0 {
+                attributes.other_times.accessed.hash(&mut hasher);
+            }
             if let NodeContent::Dir(entries) = &node.content {
                 entries.live.size().hash(&mut hasher);
                 for (name, &child) in &entries.live {

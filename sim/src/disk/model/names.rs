@@ -25,6 +25,7 @@ pub(crate) struct DirEntry {
 
 /// One atomic change to directories: a creation or link (`to`), a removal (`from`) or a rename.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
 pub(crate) struct NameChange {
     pub(crate) position: Position,
     pub(crate) ino: Ino,
@@ -35,6 +36,8 @@ pub(crate) struct NameChange {
     pub(crate) to: Option<DirEntry>,
     /// What `to` named before.
     pub(crate) replaced: Option<Ino>,
+    /// Whether that gets the name `from` in return. `is_dir` then tells of either of the two.
+    pub(crate) exchanges: bool,
     /// For a rename, the directories on the way to `to`.
     pub(crate) ancestors: Vec<Ino>,
     /// Whether it is the removal of the old name, in a rename that lands [in two
@@ -74,7 +77,8 @@ impl NameChange {
     /// Splits a rename into the creation of the new name and the removal of the old one, if the
     /// profile lets those land separately.
     pub(crate) fn halves(&self, profile: Profile) -> Option<[Self; 2]> {
-        (profile.splits_moves() && self.crosses_directories() && !self.is_dir).then(|| {
+        let is_move_of_file = self.crosses_directories() && !self.is_dir && !self.exchanges;
+        (profile.splits_moves() && is_move_of_file).then(|| {
             let removal = Self { to: None, replaced: None, is_second_half: true, ..self.clone() };
             [Self { from: None, ..self.clone() }, removal]
         })
@@ -99,7 +103,7 @@ impl NameChange {
     fn requires(&self, profile: Profile) -> impl Iterator<Item = NameDependency<'_>> {
         let removed = if self.to.is_none() { Some(self.ino) } else { self.replaced };
         self.shared_dependencies(profile)
-            .chain(removed.filter(|_| self.is_dir).map(NameDependency::Within))
+            .chain(removed.filter(|_| self.is_dir && !self.exchanges).map(NameDependency::Within))
             .chain(self.ancestors.iter().copied().map(NameDependency::Reachable))
     }
 }

@@ -13,6 +13,7 @@ use super::media::Media;
 use super::names;
 use super::names::{DirEntry, Ino, NameChange};
 
+use super::page::is_zeros;
 use crate::choice::key::Position;
 use crate::disk::geometry::Geometry;
 use crate::disk::settings::{DiskSettings, FailedSync};
@@ -113,8 +114,8 @@ pub(crate) enum DiskChange {
     Edit(Ino, Arc<FileEdit>),
     /// Reserves space up to an offset, perhaps growing the file.
     Reserve(Ino, u64, Option<Arc<FileEdit>>),
-    /// Sets the mode, the owner and the time of modification.
-    Attributes(Ino, Attributes),
+    /// Sets the mode, the owner and the times.
+    Attributes(Ino, Box<Attributes>),
     /// Makes durable what a file or directory had pending at the position where the sync began.
     Sync(Ino, Position),
     /// Makes these pages of a file durable, as `msync` and a write with `O_DSYNC` do.
@@ -210,6 +211,17 @@ impl DiskState {
         }
     }
 
+    /// Whether `page` of a file has its space, so that a write to it needs no more.
+    pub(crate) fn has_page(&self, ino: Ino, page: u64) -> bool {
+        let (geometry, file) = (self.geometry(), self.file(ino));
+        let is_hole = || {
+            let mut bytes = vec![0; geometry.page_len()];
+            file.read(geometry, &mut bytes, geometry.page_bytes(page).start);
+            is_zeros(&bytes)
+        };
+        file.has_page(geometry, page) && !(self.node(ino).attributes.has_holes && is_hole())
+    }
+
     /// The entries that programs see in `ino`, if it is a directory.
     pub(crate) fn entries(&self, ino: Ino) -> Option<&DirEntries> {
         match &self.node(ino).content {
@@ -282,7 +294,7 @@ impl DiskState {
                     self.apply(&DiskChange::Edit(*ino, edit.clone()));
                 }
             }
-            DiskChange::Attributes(ino, attributes) => self.set_attributes(*ino, *attributes),
+            DiskChange::Attributes(ino, attributes) => self.set_attributes(*ino, **attributes),
             DiskChange::Sync(ino, began) => self.sync_and_remember(*ino, *began),
             DiskChange::SyncPages(ino, pages, began) => {
                 self.change_file(*ino, |file| file.sync_pages(geometry, pages, *began));
@@ -377,7 +389,7 @@ impl DiskState {
 
     fn apply_name_change(&mut self, view: NameView, change: &NameChange) {
         if let Some(entry) = &change.from {
-            self.set_entry(view, entry, None);
+            self.set_entry(view, entry, change.replaced.filter(|_| change.exchanges));
         }
         if let Some(entry) = &change.to {
             self.set_entry(view, entry, Some(change.ino));

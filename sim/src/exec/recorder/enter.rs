@@ -11,9 +11,10 @@ use crate::disk::faults::kinds::{Fault, Faults};
 use crate::supervisor::arch::{Registers, sys};
 use crate::supervisor::files::arguments::{MemoryCall, Syscall};
 use crate::supervisor::files::calls::decode;
-use crate::supervisor::files::effect::{CallEffect, EffectResolver, PendingEffect, WriteSource};
+use crate::supervisor::files::effect::{CallEffect, PendingEffect, WriteSource};
 use crate::supervisor::files::escaped::EscapedBytes;
 use crate::supervisor::files::open_files::{Mark, OpenFiles};
+use crate::supervisor::files::resolver::EffectResolver;
 use crate::supervisor::files::steps::{Caller, RecordedOp, RecordedStep};
 use crate::supervisor::tracee::Tracee;
 
@@ -62,17 +63,23 @@ impl Recorder<'_> {
             }
             _ => {}
         }
-        let is_recorded = !matches!(pending.effect, CallEffect::Nothing | CallEffect::Read { .. });
+        let is_recorded = !matches!(
+            pending.effect,
+            CallEffect::Nothing | CallEffect::OnlyLooks | CallEffect::Read { .. }
+        );
         let target =
             pending.fault_target.filter(|(_, faults)| faults.intersects(self.options.faults));
         if !is_recorded && target.is_none() {
             return Ok(Entered::Resume);
         }
-        let (caller, mut halved) = (self.threads.caller(tracee, &registers), None);
+        let (caller, mut struck) = (self.threads.caller(tracee, &registers), None);
         let injected = target.and_then(|(call, faults)| {
             Some((call, self.offer(&caller, &pending.name, call, faults)?))
         });
         match injected {
+            Some((_, InjectedResult::Fails(Fault::Fsync))) => {
+                struck = Some((Fault::Fsync, registers));
+            }
             Some((call, InjectedResult::Fails(fault))) => {
                 let errno = if fault == Fault::Enospc { libc::ENOSPC } else { libc::EIO };
                 tracee.set_registers(&registers.returning((-errno).into()))?;
@@ -84,7 +91,7 @@ impl Recorder<'_> {
             Some((_, InjectedResult::Halves(fault))) => {
                 if let Some(half) = halve(&pending.effect, &registers) {
                     tracee.set_registers(&half)?;
-                    halved = Some((fault, registers));
+                    struck = Some((fault, registers));
                 }
             }
             None if !is_recorded => return Ok(Entered::Resume),
@@ -99,7 +106,7 @@ impl Recorder<'_> {
                 }
             }
         }
-        Ok(Entered::Watch(Box::new(PendingCall { process, pending, caller, halved })))
+        Ok(Entered::Watch(Box::new(PendingCall { process, pending, caller, struck })))
     }
 
     /// The fault, if any, that strikes a call which the `eligible` ones can.
@@ -151,14 +158,18 @@ impl Recorder<'_> {
 /// Makes an ordinary write for the thread, which spares it a second stop, and gives the count and
 /// the record of it. `None` if nothing was written, and the kernel should make the call.
 fn write_in_its_place(tracee: Tracee, pending: &PendingEffect) -> Option<(i64, RecordedOp)> {
-    let CallEffect::Write { node, ref bytes, synced, source: WriteSource::Memory(ref transfer) } =
-        pending.effect
+    let CallEffect::Write {
+        node,
+        ref bytes,
+        sync: None,
+        source: WriteSource::Memory(ref transfer),
+    } = pending.effect
     else {
         return None;
     };
     let len = usize::try_from(transfer.len()).ok().filter(|&len| len <= PROXY_WRITE_MAX)?;
     let mut file = pending.real.borrowed()?;
-    if transfer.flags != 0 || !tracee.has_no_size_limit() {
+    if transfer.flags != 0 || tracee.size_limit() != u64::MAX {
         return None;
     }
     let mut data = tracee.gather(&transfer.buffers, len).ok()?;
@@ -168,10 +179,13 @@ fn write_in_its_place(tracee: Tracee, pending: &PendingEffect) -> Option<(i64, R
         let _ = file.seek(SeekFrom::Start(bytes.start + data.len() as u64));
     }
     let count = data.len().try_into().ok()?;
-    Some((count, RecordedOp::Write { node, offset: bytes.start, synced, data: EscapedBytes(data) }))
+    Some((
+        count,
+        RecordedOp::Write { node, offset: bytes.start, synced: false, data: EscapedBytes(data) },
+    ))
 }
 
-/// A plain read or write of about the first half of what `effect` transfers.
+/// A plain read, write or copy of about the first half of what `effect` transfers.
 fn halve(effect: &CallEffect, registers: &Registers) -> Option<Registers> {
     let (transfer, len, [plain, positioned]) = match effect {
         CallEffect::Read { transfer, len, .. } => {
@@ -179,6 +193,11 @@ fn halve(effect: &CallEffect, registers: &Registers) -> Option<Registers> {
         }
         CallEffect::Write { source: WriteSource::Memory(transfer), .. } => {
             (transfer, transfer.len(), [sys::SYS_write, sys::SYS_pwrite64])
+        }
+        CallEffect::Write { source: WriteSource::Kernel { copy, .. }, bytes, .. } => {
+            let mut arguments = registers.arguments();
+            arguments[copy.len_at] = (bytes.end - bytes.start) / 2;
+            return Some(registers.calling(registers.number(), arguments));
         }
         _ => return None,
     };

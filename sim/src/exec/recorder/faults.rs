@@ -25,6 +25,11 @@ const VARIANTS: u64 = 4;
 const PARTIAL: u64 = 1;
 const LASTING: u64 = 2;
 
+/// Version 1 struck no call of these kinds. They are numbered apart, from here, so that the others
+/// keep the indices that replay files have for them.
+const LATER_CALLS: [Call; 5] = [Call::Stat, Call::List, Call::Chmod, Call::Chown, Call::SetTimes];
+const FIRST_LATER_INDEX: u64 = 1_000_000_000;
+
 /// A fault, and which of the calls that it can strike it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct PlannedFault {
@@ -48,6 +53,7 @@ impl PlannedFault {
 #[derive(Clone, Copy, Debug)]
 struct FaultTarget {
     kind: PointKind,
+    index: u64,
     /// Whether it could have done half of its work.
     divisible: bool,
 }
@@ -73,7 +79,8 @@ impl FaultTargets {
             _ if self.of(fault)[index].divisible => &[0, PARTIAL, LASTING, LASTING | PARTIAL],
             _ => &[0, LASTING],
         };
-        variants.iter().map(move |variant| 1 + VARIANTS * index as u64 + variant)
+        let index = self.of(fault)[index].index;
+        variants.iter().map(move |variant| 1 + VARIANTS * index + variant)
     }
 
     /// The decisions for up to `per_kind` calls of each kind, one of every kind before a second of
@@ -106,13 +113,20 @@ pub(crate) enum InjectedResult {
 pub(crate) struct SyscallFaultInjector {
     plan: Option<PlannedFault>,
     pub(crate) fault_targets: FaultTargets,
+    /// The index of the last call that each fault could strike, by the first index of its kind.
+    indices: BTreeMap<(Fault, u64), u64>,
     /// The kind of call that was struck, and how many more are to fail.
     in_force: Option<(Call, u32)>,
 }
 
 impl SyscallFaultInjector {
     pub(crate) fn new(plan: Option<PlannedFault>) -> Self {
-        Self { plan, fault_targets: FaultTargets::default(), in_force: None }
+        Self {
+            plan,
+            fault_targets: FaultTargets::default(),
+            indices: BTreeMap::new(),
+            in_force: None,
+        }
     }
 
     /// Counts a call that the `eligible` faults can strike, and tells whether one does.
@@ -125,8 +139,15 @@ impl SyscallFaultInjector {
         divisible: bool,
     ) -> Option<InjectedResult> {
         let kind = PointKind::of((call, stack, folded_path(path)));
+        let first = if LATER_CALLS.contains(&call) { FIRST_LATER_INDEX } else { 0 };
         for fault in eligible.iter() {
-            self.fault_targets.0.entry(fault).or_default().push(FaultTarget { kind, divisible });
+            let index =
+                *self.indices.entry((fault, first)).and_modify(|it| *it += 1).or_insert(first);
+            self.fault_targets.0.entry(fault).or_default().push(FaultTarget {
+                kind,
+                index,
+                divisible,
+            });
         }
         let plan = self.plan.filter(|plan| eligible.contains(plan.fault))?;
         if let Some((struck, left @ 1..)) = &mut self.in_force {
@@ -134,7 +155,7 @@ impl SyscallFaultInjector {
             *left -= u32::from(applies);
             return applies.then_some(InjectedResult::Fails(plan.fault));
         }
-        if self.fault_targets.0[&plan.fault].len() as u64 != plan.index + 1 {
+        if self.indices[&(plan.fault, first)] != plan.index {
             return None;
         } else if plan.fault == Fault::Short {
             return Some(InjectedResult::Halves(plan.fault));

@@ -1,17 +1,19 @@
 //! What the recorder does once the kernel has made a call, or may have.
 
-use std::io;
+use std::io::{self, Seek, SeekFrom};
 
 use super::{PendingCall, Recorder};
-use crate::supervisor::files::effect::CallEffect;
-use crate::supervisor::files::steps::RecordedStep;
+use crate::disk::faults::kinds::Fault;
+use crate::supervisor::files::arguments::Transfer;
+use crate::supervisor::files::effect::{CallEffect, WriteSource};
+use crate::supervisor::files::steps::{RecordedOp, RecordedStep};
 use crate::supervisor::tracee::Tracee;
 
 impl Recorder<'_> {
     /// Records a call at whose end `tracee` is stopped.
     pub(crate) fn leave(&mut self, tracee: Tracee, call: &PendingCall) -> io::Result<()> {
         let recorded = tracee.registers().and_then(|registers| {
-            if let Some((_, asked)) = &call.halved {
+            if let Some((_, asked)) = &call.struck {
                 tracee.set_registers(&asked.returning(registers.result()))?;
             }
             u64::try_from(registers.result())
@@ -54,12 +56,35 @@ impl Recorder<'_> {
         call: &PendingCall,
         result: u64,
     ) -> io::Result<()> {
-        let PendingCall { process, pending, caller, halved } = call;
-        if let CallEffect::Zero { node, ref bytes, frees: true } = pending.effect {
-            self.mirror.note_hole(node, bytes.clone());
+        let PendingCall { process, pending, caller, struck } = call;
+        let Some(mut step) = self.observer.step(*process, tracee, pending, caller, result)? else {
+            return Ok(());
+        };
+        let fault = struck.map(|(fault, _)| fault);
+        let (Some(tracee), &CallEffect::Write { sync: Some(handle), ref bytes, ref source, .. }) =
+            (tracee, &pending.effect)
+        else {
+            return self.push(RecordedStep { fault, ..step });
+        };
+        // The write ends in a sync, which may fail, or have an earlier failure to report.
+        let fails = fault == Some(Fault::Fsync);
+        let sync = self.sync_op(tracee, handle, Some(bytes.start..bytes.start + result), fails);
+        if !fails && matches!(sync, RecordedOp::Sync { .. }) {
+            return self.push(RecordedStep { fault, ..step });
+        } else if let RecordedOp::Write { synced, .. } = &mut step.op {
+            *synced = false;
         }
-        let step = self.observer.step(*process, tracee, pending, caller, result)?;
-        let fault = halved.map(|(fault, _)| fault);
-        step.map_or(Ok(()), |step| self.push(RecordedStep { fault, ..step }))
+        self.push(RecordedStep { fault: fault.filter(|_| !fails), ..step })?;
+        self.push(RecordedStep {
+            fault: fault.filter(|_| fails),
+            ..caller.step(&pending.name, sync)
+        })?;
+        // A write that fails leaves its descriptor where it was.
+        if let (Some(mut file), WriteSource::Memory(Transfer { offset: None, .. })) =
+            (pending.real.borrowed(), source)
+        {
+            file.seek(SeekFrom::Start(bytes.start))?;
+        }
+        tracee.set_registers(&tracee.registers()?.returning((-libc::EIO).into()))
     }
 }

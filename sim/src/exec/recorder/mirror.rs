@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::choice::choices::Choices;
 use crate::disk::calls::machine::Machine;
-use crate::disk::geometry::overlap;
+
 use crate::disk::model::state::DiskState;
 use crate::supervisor::files::player::StepPlayer;
 use crate::supervisor::files::steps::{NodeId, RecordedStep};
@@ -16,8 +16,6 @@ pub(crate) struct ModelMirror {
     pub(crate) player: StepPlayer,
     /// How many steps it has played. It catches up only when it is looked at.
     played: usize,
-    /// The holes that were punched and not filled since. The model keeps those as pages of zeros.
-    punched: Vec<(NodeId, Range<u64>)>,
 }
 
 impl ModelMirror {
@@ -25,12 +23,7 @@ impl ModelMirror {
         let mut state = state.clone();
         state.sync_all();
         let player = StepPlayer::new(&state);
-        Self {
-            machine: Machine::new(state, Choices::default(), 1),
-            player,
-            played: 0,
-            punched: Vec::new(),
-        }
+        Self { machine: Machine::new(state, Choices::default(), 1), player, played: 0 }
     }
 
     pub(crate) fn state(&self) -> &DiskState {
@@ -52,23 +45,14 @@ impl ModelMirror {
         Ok(())
     }
 
-    pub(crate) fn note_hole(&mut self, node: NodeId, bytes: Range<u64>) {
-        self.punched.push((node, bytes));
-    }
-
-    /// Whether a full disk can refuse a write of `bytes`, which is then taken to be made.
+    /// Whether a full disk can refuse a write of `bytes`.
     ///
     /// It can if the write fills a hole. Where the file system copies on write it can refuse an
     /// overwrite too, unless `fallocate` has reserved the space.
-    pub(crate) fn needs_space(&mut self, node: NodeId, bytes: &Range<u64>) -> io::Result<bool> {
-        let state = &self.machine.disk.state;
-        let (geometry, file) =
-            (state.geometry(), state.file(state.regular(self.player.ino(node)?)?));
-        let is_filled = |(other, hole): &mut (NodeId, Range<u64>)| {
-            *other == node && !overlap(hole, bytes).is_empty()
-        };
-        Ok(self.punched.extract_if(.., is_filled).count() > 0
-            || state.settings.profile.copies_on_write() && bytes.end > file.reserved
-            || !geometry.pages(bytes).all(|page| file.has_page(geometry, page)))
+    pub(crate) fn needs_space(&self, node: NodeId, bytes: &Range<u64>) -> io::Result<bool> {
+        let state = self.state();
+        let ino = state.regular(self.player.ino(node)?)?;
+        Ok(state.settings.profile.copies_on_write() && bytes.end > state.file(ino).reserved
+            || !state.geometry().pages(bytes).all(|page| state.has_page(ino, page)))
     }
 }

@@ -70,15 +70,15 @@ pub(crate) struct PendingCall {
     process: Tracee,
     pending: PendingEffect,
     caller: Caller,
-    /// If it was cut short: by what, and the call that the thread had asked for.
-    halved: Option<(Fault, Registers)>,
+    /// If a fault cuts it short or fails its sync: which, and the call that the thread had asked for.
+    struck: Option<(Fault, Registers)>,
 }
 
 impl PendingCall {
     /// Whether it may wait for another thread, which must then be let run.
     pub(crate) fn waits(&self) -> bool {
         let CallEffect::Write { source, .. } = &self.pending.effect else { return false };
-        matches!(source, WriteSource::Kernel { waits: true })
+        matches!(source, WriteSource::Kernel { waits: true, .. })
     }
 }
 

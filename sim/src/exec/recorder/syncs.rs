@@ -105,7 +105,7 @@ impl Recorder<'_> {
     }
 
     /// How a sync is recorded, given the failures that its `handle` has yet to hear of.
-    fn sync_op(
+    pub(super) fn sync_op(
         &mut self,
         tracee: Tracee,
         handle: SyncHandle,

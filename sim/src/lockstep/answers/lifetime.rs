@@ -42,10 +42,39 @@ pub(crate) fn end_thread(lockstep: &mut Lockstep) -> Answered {
     if lockstep.threads.current_number() == 0 {
         return end_process(lockstep);
     }
+    release_robust_mutexes(lockstep);
     while !matches!(lockstep.thread().resume()?, Stop::Ended(_)) {}
     let thread = lockstep.threads.current();
     thread.state = ThreadState::Gone;
     let exit_word = thread.exit_word;
     futex::wake(lockstep, exit_word, futex::ANY_BITS, 1);
     Ok(())
+}
+
+/// Tells the next owner of each robust mutex that the current thread holds that this one has gone.
+/// The kernel would look for its real id in them.
+fn release_robust_mutexes(lockstep: &mut Lockstep) -> Option<()> {
+    /// The kernel's limit, which ends a list that has become a loop.
+    const LIST_MAX: usize = 2048;
+    let id = lockstep.id().thread(lockstep.threads.current_number()).cast_unsigned();
+    let memory = **lockstep.thread();
+    let head = memory.robust_list();
+    let [mut next, offset] = memory.read_words(head).ok()?;
+    for _ in 0..LIST_MAX {
+        // The lowest bit is a flag.
+        let entry = Some(next & !1).filter(|&entry| entry != head)?;
+        let address = entry.wrapping_add(offset);
+        let word = memory.read_u32(address).ok()?;
+        if word & libc::FUTEX_TID_MASK == id {
+            memory
+                .write(
+                    address,
+                    &(word & libc::FUTEX_WAITERS | libc::FUTEX_OWNER_DIED).to_ne_bytes(),
+                )
+                .ok()?;
+            futex::wake(lockstep, address, futex::ANY_BITS, 1);
+        }
+        [next] = memory.read_words(entry).ok()?;
+    }
+    None
 }

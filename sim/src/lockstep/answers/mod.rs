@@ -1,5 +1,6 @@
 //! The functions that answer the calls which are not on files. Each finds its call on the current
-//! thread. One that fails with `EFAULT` has met a bad address, of which the program then hears.
+//! thread. One that fails with `EFAULT` or `InvalidInput` has met a bad argument,
+//! of which the program then hears.
 
 pub(super) mod clocks;
 pub(super) mod futex;

@@ -60,7 +60,7 @@ pub(crate) fn get_or_set(lockstep: &mut Lockstep) -> Answered {
         let [seconds, nanos, first @ ..] = thread.read_words::<4>(new)?;
         timer.deadline =
             clock.read_deadline(**thread, new + 16, absolute)?.filter(|_| first != [0, 0]);
-        (timer.interval, timer.expirations) = (duration_of([seconds, nanos]), 0);
+        (timer.interval, timer.expirations) = (duration_of([seconds, nanos])?, 0);
         transfer_count(thread, sys::SYS_read, fd, 0)?;
         if old != 0 {
             thread.write_words(old, [a, b, c, d])?;

@@ -36,13 +36,18 @@ pub(super) fn fail_if_struck(
     eligible: Faults,
 ) -> Option<Errno> {
     let fault = strike_next(machine, origin, call, eligible)?;
+    Some(fail(machine, origin, call, fault))
+}
+
+/// Records the next call as failed by `fault`, and gives its error.
+pub(super) fn fail(machine: &mut Machine, origin: &CallOrigin, call: Call, fault: Fault) -> Errno {
     let errno = if fault == Fault::Enospc { Errno::NoSpace } else { Errno::Io };
-    let failed: Result<(), _> =
+    let _: Result<(), _> =
         machine.call(origin.site.clone(), call, origin.path.clone(), |_, event| {
             event.fault = Some(fault);
             Err(errno)
         });
-    failed.err()
+    errno
 }
 
 /// Records a call that the kernel has refused with the negative `result`.

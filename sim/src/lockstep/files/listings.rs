@@ -5,18 +5,16 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::FileCalls;
-use super::failures::{fail_if_struck, raw_errno};
 use super::metadata::inode_number;
 use super::transfers::answer_and_move;
-use crate::disk::call::Call;
 use crate::disk::calls::machine::Machine;
-use crate::disk::faults::kinds::Fault;
 use crate::disk::model::names::Ino;
-use crate::disk::model::state::{DiskState, NodeContent};
+use crate::disk::model::state::{DiskState, NodeContent, SpecialFile};
 use crate::lockstep::answers::waiting::by_kernel;
 use crate::lockstep::halt::Answered;
 use crate::lockstep::process::Lockstep;
@@ -34,25 +32,26 @@ impl FileCalls {
         let thread = lockstep.thread();
         let (fd, buffer, room) =
             (thread.int(0), thread.arguments()[1], thread.int(2).cast_unsigned());
+        if self.fail_look(thread, machine) {
+            return Ok(());
+        }
         let place = self.observer.directory.locate(**thread, &CallTarget::Fd(fd));
-        let Ok(Some(TracedPath { name, found: Some((node, _)), .. })) = place else {
+        let Ok(Some(TracedPath { name, found: Some((node, real)), .. })) = place else {
             return by_kernel(lockstep);
         };
-        let directory = self.player.ino(node).map_err(std::io::Error::from)?;
-        let start = thread.description(fd)?.position;
-        if start == 0 && machine.disk.injector.may_bring(Fault::Eio) {
-            let (origin, _) = self.origin(thread, &name);
-            if let Some(errno) = fail_if_struck(machine, &origin, Call::List, Fault::Eio.into()) {
-                thread.fail(raw_errno(errno));
-                return Ok(());
-            }
-        }
+        let (directory, description) =
+            (self.player.ino(node).map_err(std::io::Error::from)?, thread.description(fd)?);
+        let start = description.position;
         let (state, seed) = (&machine.disk.state, machine.run.choices.seed().0);
-        let Some(entries) = state.entries(directory) else { return by_kernel(lockstep) };
+        let is_readable = real.nlink() > 0 && description.reads();
+        let Some(entries) = state.entries(directory).filter(|_| is_readable) else {
+            return by_kernel(lockstep);
+        };
         let position =
             |name: &OsStr| 2 + (!xxh3_64_with_seed(name.as_bytes(), seed) >> (64 - POSITION_BITS));
         let named = entries.iter().map(|(name, &ino)| (position(name), &**name, ino));
-        let dots = [(0, OsStr::new("."), directory), (1, OsStr::new(".."), directory)];
+        let parent = name.parent().and_then(|it| state.find(it).ok()).unwrap_or(Ino::ROOT);
+        let dots = [(0, OsStr::new("."), directory), (1, OsStr::new(".."), parent)];
         let mut unread: Vec<_> = named.chain(dots).filter(|entry| entry.0 >= start).collect();
         unread.sort_unstable();
         let (mut bytes, mut reached) = (Vec::new(), start);
@@ -70,11 +69,6 @@ impl FileCalls {
         thread.write(buffer, &bytes)?;
         Ok(answer_and_move(thread, bytes.len(), Some(reached))?)
     }
-
-    pub(crate) fn seek(&mut self, lockstep: &mut Lockstep, _: &mut Machine) -> Answered {
-        lockstep.scheduler.keep_turn();
-        Ok(())
-    }
 }
 
 fn entry_len(name: &OsStr) -> usize {
@@ -87,7 +81,8 @@ fn entry(name: &OsStr, ino: Ino, next: u64, state: &DiskState) -> Vec<u8> {
         NodeContent::File(_) => libc::DT_REG,
         NodeContent::Dir(_) => libc::DT_DIR,
         NodeContent::Symlink(_) => libc::DT_LNK,
-        NodeContent::Special(_) => libc::DT_UNKNOWN,
+        NodeContent::Special(SpecialFile::Fifo) => libc::DT_FIFO,
+        NodeContent::Special(SpecialFile::Socket) => libc::DT_SOCK,
     };
     let (inode, len) = (inode_number(ino).to_ne_bytes(), entry_len(name));
     let len_field = u16::try_from(len).unwrap_or(u16::MAX).to_ne_bytes();

@@ -1,15 +1,19 @@
 //! `stat` and its like, without what would differ from run to run: times, inode numbers and free space.
 
+use std::collections::BTreeSet;
 use std::mem::offset_of;
+use std::os::unix::fs::MetadataExt;
 
 use super::FileCalls;
+use super::times::{times_of, words_of};
 use crate::disk::calls::machine::Machine;
 use crate::disk::model::names::Ino;
 use crate::disk::model::state::{DiskState, NodeContent};
 use crate::lockstep::halt::Answered;
 use crate::lockstep::process::Lockstep;
-use crate::lockstep::threads::traced::Thread;
-use crate::lockstep::time::instant::SimulatedTime;
+use crate::lockstep::threads::traced::{Thread, argument_of};
+use crate::supervisor::arch::sys;
+use crate::supervisor::files::paths::CallTarget;
 
 /// The device that the disk seems to be: its major and minor number.
 const DEVICE: (u32, u32) = (259, 77);
@@ -22,27 +26,17 @@ const MEMORY: u64 = 8 << 30;
 /// What a process is told about a node in place of the truth.
 struct Shown {
     inode: u64,
-    /// For what is not a file. A link's own size is unknown here, and is left as it is.
-    size: Option<u64>,
+    size: u64,
     sectors: u64,
-    time: [u64; 2],
+    /// Those of access, modification, change and birth.
+    times: [[u64; 2]; 4],
 }
 
-impl Shown {
-    fn of(state: &DiskState, ino: Ino) -> Self {
-        let node = state.node(ino);
-        let (size, bytes) = match &node.content {
-            NodeContent::File(file) => {
-                (None, file.pages_used(state.geometry()) * state.geometry().page())
-            }
-            NodeContent::Dir(_) => (Some(BLOCK), BLOCK),
-            NodeContent::Symlink(_) | NodeContent::Special(_) => (None, 0),
-        };
-        let time = node.attributes.modified.unwrap_or(SimulatedTime::START.nanoseconds());
-        let time = [time.div_euclid(1_000_000_000), time.rem_euclid(1_000_000_000)]
-            .map(i64::cast_unsigned);
-        Self { inode: inode_number(ino), size, sectors: bytes / 512, time }
-    }
+/// The pages of a file that hold data, from `first` on.
+fn data_pages(state: &DiskState, ino: Ino, first: u64) -> BTreeSet<u64> {
+    let (file, geometry) = (state.file(ino), state.geometry());
+    let end = geometry.pages(&(0..file.len())).end;
+    file.held_pages(first.min(end)..end).filter(|&page| state.has_page(ino, page)).collect()
 }
 
 /// The root is number 2, as on ext4.
@@ -81,12 +75,65 @@ fn edit_result<const N: usize>(
 }
 
 impl FileCalls {
+    /// Answers `statfs` and `fstatfs`. Only the disk calls itself ext4, but no free space is real.
     pub(crate) fn describe_disk(&mut self, lockstep: &mut Lockstep, _: &mut Machine) -> Answered {
-        edit_result::<{ size_of::<libc::statfs>() }>(lockstep.thread(), 1, |record| {
-            let kind = libc::EXT4_SUPER_MAGIC.cast_unsigned();
-            // Up to `f_fsid`: the type, the block size, three counts of blocks and two of inodes.
-            record.set(0, &[kind, BLOCK, BLOCKS, BLOCKS / 2, BLOCKS / 2, BLOCKS, BLOCKS / 2, 0]);
+        use libc::statfs;
+        let thread = lockstep.thread();
+        let target = match thread.number() {
+            sys::SYS_statfs => CallTarget::path(
+                libc::AT_FDCWD,
+                thread.string(thread.arguments()[0]).unwrap_or_default(),
+                true,
+            ),
+            _ => CallTarget::Fd(thread.int(0)),
+        };
+        let is_disk = matches!(self.observer.directory.locate(**thread, &target), Ok(Some(_)));
+        edit_result::<{ size_of::<statfs>() }>(thread, 1, |record| {
+            if is_disk {
+                record.set(
+                    offset_of!(statfs, f_type),
+                    &[libc::EXT4_SUPER_MAGIC.cast_unsigned(), BLOCK],
+                );
+            }
+            if is_disk || record.word(offset_of!(statfs, f_blocks)) > 0 {
+                // Three counts of blocks, two of inodes, and the id.
+                record.set(
+                    offset_of!(statfs, f_blocks),
+                    &[BLOCKS, BLOCKS / 2, BLOCKS / 2, BLOCKS, BLOCKS / 2, 0],
+                );
+            }
         })
+    }
+
+    /// Answers `lseek`. Where the real file has holes depends on the images that it showed before.
+    pub(crate) fn seek(&mut self, lockstep: &mut Lockstep, machine: &mut Machine) -> Answered {
+        lockstep.scheduler.keep_turn();
+        let (thread, state) = (lockstep.thread(), &machine.disk.state);
+        let (offset, whence @ (libc::SEEK_DATA | libc::SEEK_HOLE)) =
+            (thread.arguments()[1], thread.int(2))
+        else {
+            return Ok(());
+        };
+        let real =
+            thread.metadata(thread.int(0)).ok().filter(|it| it.is_file() && offset < it.len());
+        let Some(ino) = real.and_then(|it| self.ino_of(it.dev(), it.ino())) else { return Ok(()) };
+        let (geometry, first) = (state.geometry(), state.geometry().page_of(offset));
+        let data = data_pages(state, ino, first);
+        let page = if whence == libc::SEEK_DATA {
+            data.first().copied()
+        } else {
+            (first..u64::MAX).find(|it| !data.contains(it))
+        };
+        let Some(page) = page else {
+            thread.fail(libc::ENXIO);
+            return Ok(());
+        };
+        thread.replace_argument(
+            1,
+            geometry.page_bytes(page).start.clamp(offset, state.file(ino).len()),
+        );
+        thread.replace_argument(2, argument_of(libc::SEEK_SET));
+        Ok(thread.complete().map(drop)?)
     }
 
     pub(crate) fn describe_machine(
@@ -101,11 +148,28 @@ impl FileCalls {
         })
     }
 
-    /// What to show of the node that has this real number, if it is on the disk.
-    fn shown(&self, device: u64, inode: u64, state: &DiskState) -> Option<Shown> {
+    /// The node that has this real number, if it is on the disk.
+    fn ino_of(&self, device: u64, inode: u64) -> Option<Ino> {
         let directory = &self.observer.directory;
-        let node = directory.node_by_inode(inode).filter(|_| device == directory.device)?;
-        Some(Shown::of(state, self.player.ino(node).ok()?))
+        self.player.ino(directory.node_by_inode(inode).filter(|_| device == directory.device)?).ok()
+    }
+
+    fn shown(&self, device: u64, inode: u64, state: &DiskState) -> Option<Shown> {
+        let ino = self.ino_of(device, inode)?;
+        let (node, geometry) = (state.node(ino), state.geometry());
+        let (size, bytes) = match &node.content {
+            NodeContent::File(file) if node.attributes.has_holes => {
+                (file.len(), data_pages(state, ino, 0).len() as u64 * geometry.page())
+            }
+            NodeContent::File(file) => (file.len(), file.pages_used(geometry) * geometry.page()),
+            NodeContent::Dir(_) => (BLOCK, BLOCK),
+            NodeContent::Symlink(target) => {
+                (self.shown_path(target.to_path_buf()).as_os_str().len() as u64, 0)
+            }
+            NodeContent::Special(_) => (0, 0),
+        };
+        let times = times_of(node.attributes).map(words_of);
+        Some(Shown { inode: inode_number(ino), size, sectors: bytes / 512, times })
     }
 
     /// Answers a `stat` whose record is the argument `AT`.
@@ -115,43 +179,56 @@ impl FileCalls {
         machine: &mut Machine,
     ) -> Answered {
         use libc::stat;
+        if self.fail_look(lockstep.thread(), machine) {
+            return Ok(());
+        }
         edit_result::<{ size_of::<stat>() }>(lockstep.thread(), AT, |record| {
             let (device, inode) =
                 (record.word(offset_of!(stat, st_dev)), record.word(offset_of!(stat, st_ino)));
-            let Some(Shown { inode, size, sectors, time }) =
+            let Some(Shown { inode, size, sectors, times }) =
                 self.shown(device, inode, &machine.disk.state)
             else {
                 return;
             };
             record.set(offset_of!(stat, st_dev), &[libc::makedev(DEVICE.0, DEVICE.1), inode]);
-            record.set(offset_of!(stat, st_size), size.as_slice());
+            record.set(offset_of!(stat, st_size), &[size]);
             record.set(offset_of!(stat, st_blksize), &[BLOCK, sectors]);
-            record.set(offset_of!(stat, st_atime), [time; 3].as_flattened());
+            record.set(offset_of!(stat, st_atime), times[..3].as_flattened());
         })
     }
 
     pub(crate) fn statx(&mut self, lockstep: &mut Lockstep, machine: &mut Machine) -> Answered {
         use libc::statx;
+        if self.fail_look(lockstep.thread(), machine) {
+            return Ok(());
+        }
+        let alignment = lockstep.thread().int(3).cast_unsigned() & libc::STATX_DIOALIGN;
         edit_result::<{ size_of::<statx>() }>(lockstep.thread(), 4, |record| {
             let device = record.word(offset_of!(statx, stx_dev_major)).to_ne_bytes();
             let [major, minor] = [0, 1].map(|half| u32::from_ne_bytes(device.as_chunks().0[half]));
             let inode = record.word(offset_of!(statx, stx_ino));
-            let Some(Shown { inode, size, sectors, time }) =
+            let Some(Shown { inode, size, sectors, times }) =
                 self.shown(libc::makedev(major, minor), inode, &machine.disk.state)
             else {
                 return;
             };
-            let mask = libc::STATX_BASIC_STATS | libc::STATX_BTIME;
+            let mask = libc::STATX_BASIC_STATS | libc::STATX_BTIME | alignment;
             record.set(offset_of!(statx, stx_mask), &[u64::from(mask) | BLOCK << 32]);
             record.set(offset_of!(statx, stx_ino), &[inode]);
-            record.set(offset_of!(statx, stx_size), size.as_slice());
+            record.set(offset_of!(statx, stx_size), &[size]);
             record.set(offset_of!(statx, stx_blocks), &[sectors]);
-            record.set(offset_of!(statx, stx_atime), [time; 4].as_flattened());
+            let [accessed, modified, changed, born] = times;
+            record.set(
+                offset_of!(statx, stx_atime),
+                [accessed, born, changed, modified].as_flattened(),
+            );
             record.set(
                 offset_of!(statx, stx_dev_major),
                 &[u64::from(DEVICE.0) | u64::from(DEVICE.1) << 32],
             );
             record.0[offset_of!(statx, stx_mnt_id)..].fill(0);
+            let sector = if alignment == 0 { 0 } else { machine.disk.state.geometry().sector() };
+            record.set(offset_of!(statx, stx_dio_mem_align), &[sector | sector << 32]);
         })
     }
 }

@@ -10,24 +10,30 @@
 //! | syncs | the model alone, with a start and an end | `syncs` |
 //! | all other changes | the kernel; what it did is then played into the model | `changes` |
 //! | `stat` and listings | the kernel, and what differs between runs is replaced | `metadata`, `listings` |
-//! | any with an absolute path | as above, once the path is the real one | `names` |
+//! | any with an absolute path | as above, once the path is the real one | `names`, `own_names` |
+//! | `fcntl` and locks | the kernel | `control` |
 //! | those on anything else | the kernel, with a warning if they write | `outside` |
 
 mod changes;
+mod control;
 mod failures;
 mod listings;
-mod locks;
+
 mod metadata;
-pub(super) mod names;
+pub(crate) mod names;
 mod outside;
+mod own_names;
+mod streams;
 pub(crate) mod syncs;
+mod times;
 mod transfers;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -39,20 +45,24 @@ use crate::disk::calls::machine::Machine;
 use crate::disk::calls::trace::CallSite;
 use crate::disk::calls::traced::CallOrigin;
 
+use crate::disk::call::Call;
+use crate::disk::faults::kinds::Fault;
 use crate::disk::model::state::DiskState;
 use crate::supervisor::arch::{Registers, call_name};
 use crate::supervisor::files::arguments::{MemoryCall, Syscall};
 use crate::supervisor::files::calls::decode;
-use crate::supervisor::files::effect::{CallEffect, EffectResolver, PendingEffect, WriteSource};
+use crate::supervisor::files::effect::{CallEffect, PendingEffect, WriteSource};
 use crate::supervisor::files::mappings::Mappings;
 use crate::supervisor::files::observer::Observer;
 use crate::supervisor::files::open_files::SyncErrors;
 use crate::supervisor::files::paths::TracedDirectory;
 use crate::supervisor::files::player::StepPlayer;
+use crate::supervisor::files::resolver::EffectResolver;
 use crate::supervisor::files::steps::Caller;
 use crate::supervisor::stack::StackReader;
 use crate::supervisor::stack::location::CodeLocation;
 use crate::supervisor::tracee::Tracee;
+use failures::{fail_if_struck, raw_errno};
 use syncs::{OwedSync, PendingSync};
 
 /// The key under which all the processes of a job share one reader of stacks.
@@ -61,7 +71,7 @@ const ANY_PROCESS: Tracee = Tracee(nix::unistd::Pid::from_raw(0));
 pub(crate) const WARNINGS_MAX: usize = 12;
 
 /// What the front has prepared in every process.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Landmarks {
     /// A descriptor that is open on the disk.
     pub(crate) disk_descriptor: i32,
@@ -69,6 +79,8 @@ pub(crate) struct Landmarks {
     pub(crate) path_buffers: u64,
     /// The device and inode of the file that is its standard output and error.
     pub(crate) output: (u64, u64),
+    /// The directory for temporary files, as the code before `.native()` has left it.
+    pub(crate) temporary: Arc<Path>,
 }
 
 pub(crate) const PATH_BUFFER_LEN: usize = 8192;
@@ -80,7 +92,15 @@ pub(crate) struct Conduct {
     /// The end of its standard error.
     pub(crate) printed: Vec<u8>,
     pub(crate) mapped_files: bool,
+    /// The memory that it has mapped at addresses of its own choosing.
+    pub(crate) fixed_mappings: Vec<Range<u64>>,
     pub(crate) used_network: bool,
+    /// The warning about the first thing that it did which is not simulated.
+    pub(crate) unsimulated: Option<String>,
+    /// The files outside the disk that its history has written.
+    pub(crate) written_outside: BTreeSet<PathBuf>,
+    /// One of those that it has then looked at, and that may have been changed or removed since.
+    pub(crate) read_back: Option<PathBuf>,
     /// Each with the index in the trace of its write.
     pub(crate) owed_syncs: Vec<(usize, OwedSync)>,
 }
@@ -95,6 +115,12 @@ pub(crate) struct FileCalls {
     sync_errors: SyncErrors,
     /// By the number of the thread that is in it.
     syncs: BTreeMap<u32, PendingSync>,
+    /// Whether any open file may have the mark of `O_DIRECT`.
+    uses_direct: bool,
+    /// The files outside the disk that an earlier process of its history, or another job, may have written.
+    shared_outside: BTreeSet<PathBuf>,
+    /// Whether its own directory for temporary files has been made.
+    has_temporary: bool,
     pub(crate) conduct: Conduct,
 }
 
@@ -108,18 +134,38 @@ struct DiskCall {
 }
 
 impl FileCalls {
-    /// `root` holds a copy of `state`.
+    /// `root` holds a copy of `state`. Earlier processes have `written_outside` it.
     pub(crate) fn new(
         root: &Path,
         state: &DiskState,
         landmarks: Landmarks,
         stacks: Rc<RefCell<StackReader>>,
+        written_outside: &BTreeSet<PathBuf>,
     ) -> io::Result<Self> {
         let directory = TracedDirectory::new(root, state)?;
         let observer = Observer { directory, mappings: Mappings::default() };
         let player = StepPlayer::new(state);
-        let (sync_errors, syncs, conduct) = Default::default();
-        Ok(Self { landmarks, stacks, observer, player, sync_errors, syncs, conduct })
+        let conduct = Conduct { written_outside: written_outside.clone(), ..Conduct::default() };
+        let (shared_outside, (sync_errors, syncs, uses_direct, has_temporary)) =
+            (written_outside.clone(), Default::default());
+        Ok(Self {
+            landmarks,
+            stacks,
+            observer,
+            player,
+            sync_errors,
+            syncs,
+            uses_direct,
+            shared_outside,
+            has_temporary,
+            conduct,
+        })
+    }
+
+    /// Warns of something that the program does and that is not simulated.
+    fn warn_unsimulated(&mut self, warning: String) {
+        self.conduct.unsimulated.get_or_insert_with(|| warning.clone());
+        self.warn(warning);
     }
 
     fn warn(&mut self, warning: String) {
@@ -153,12 +199,36 @@ impl FileCalls {
     }
 
     pub(super) fn map(&mut self, lockstep: &mut Lockstep, machine: &mut Machine) -> Answered {
-        self.conduct.mapped_files = true;
-        if lockstep.thread().int(3) & (libc::MAP_SHARED | libc::MAP_FIXED) != 0 {
+        let thread = lockstep.thread();
+        let (flags, [_, len, ..]) = (thread.int(3), thread.arguments());
+        self.conduct.mapped_files |= flags & libc::MAP_ANONYMOUS == 0;
+        if flags & libc::MAP_FIXED != 0
+            || flags & (libc::MAP_SHARED | libc::MAP_ANONYMOUS) == libc::MAP_SHARED
+        {
             return self.use_disk(lockstep, machine);
+        } else if flags & libc::MAP_FIXED_NOREPLACE != 0
+            && let Ok(start) = u64::try_from(thread.complete()?)
+        {
+            self.conduct.fixed_mappings.push(start..start + len);
         }
         lockstep.scheduler.keep_turn();
         Ok(())
+    }
+
+    /// Fails the current call, and says so, if it only looks at the disk and a fault strikes it.
+    fn fail_look(&self, thread: &mut Thread, machine: &mut Machine) -> bool {
+        let resolver = EffectResolver { directory: &self.observer.directory, tracee: **thread };
+        let resolve = || resolver.resolve(decode(**thread, &thread.registers).ok()?).ok()?;
+        let pending = machine.disk.injector.may_bring(Fault::Eio).then(resolve).flatten();
+        let Some(PendingEffect { name, fault_target: Some((call, faults)), .. }) = pending else {
+            return false;
+        };
+        let ((origin, caller), first) = (self.origin(thread, &name), machine.run.trace.len());
+        machine.disk.injector.only_looks = call != Call::List;
+        let errno = fail_if_struck(machine, &origin, call, faults);
+        machine.disk.injector.only_looks = false;
+        mark_stack(machine, first, caller.stack());
+        errno.inspect(|&errno| thread.fail(raw_errno(errno))).is_some()
     }
 
     /// Answers a call that reads, changes or syncs the disk, if that is what it is aimed at.
@@ -166,6 +236,13 @@ impl FileCalls {
         let thread = lockstep.thread();
         // The kernel will refuse a bad address, path or descriptor too.
         let syscall = decode(**thread, &thread.registers).unwrap_or(Syscall::Irrelevant);
+        if let Syscall::Memory(MemoryCall::Unmap(gone)) = &syscall {
+            let rests = |it: &Range<u64>| {
+                [it.start..it.end.min(gone.start), it.start.max(gone.end)..it.end]
+            };
+            let fixed = &mut self.conduct.fixed_mappings;
+            *fixed = fixed.iter().flat_map(rests).filter(|rest| !rest.is_empty()).collect();
+        }
         let resolver = EffectResolver { directory: &self.observer.directory, tracee: **thread };
         let pending = match resolver.resolve(syscall.clone()) {
             Ok(Some(pending)) => pending,
@@ -176,11 +253,13 @@ impl FileCalls {
             CallEffect::Unmodelled(what) => return Err(Halt::Unsupported(format!("used {what}"))),
             CallEffect::Decline { errno, note } => {
                 if let Some(note) = note {
-                    self.warn(note);
+                    self.warn_unsimulated(note);
                 }
                 thread.fail(errno);
                 return Ok(());
             }
+            CallEffect::OnlyLooks if self.fail_look(thread, machine) => return Ok(()),
+            CallEffect::OnlyLooks => return Ok(self.leave_disk_alone(lockstep, machine, syscall)?),
             // A read at the end of a file gives nothing, and never waits.
             CallEffect::Read { len, .. } => len == 0,
             CallEffect::Memory { ref call, file: None } => {

@@ -1,8 +1,9 @@
-//! Gives the disk the same absolute path in every process, job and run.
+//! Puts the kernel's names into a call, in place of those that the process knows.
 //!
 //! Programs store absolute paths in their files, and each job's directory is somewhere else. A mount
 //! namespace would hide that, but many systems allow one only to root. So a process is told that it
-//! is in `/wreckon`, and each path that it passes from there is replaced by the real one.
+//! is in `/wreckon`, and each path that it passes from there is replaced by the real one. The same
+//! goes for its directory for temporary files, and for the ids of its threads.
 
 use std::ffi::OsStr;
 use std::io;
@@ -10,15 +11,19 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{FileCalls, PATH_BUFFER_LEN};
-use crate::disk::calls::machine::Machine;
-use crate::lockstep::halt::Answered;
 use crate::lockstep::process::Lockstep;
-use crate::lockstep::threads::traced::Thread;
+use crate::lockstep::threads::traced::{Thread, argument_of};
+use crate::supervisor::scratch::{copy_all, remove_all};
 
 /// The path by which every process knows its disk.
 const DISK_PATH: &str = "/wreckon";
+/// The same for its directory for temporary files, which no other process shares.
+pub(crate) const TEMPORARY_PATH: &str = "/wreckon-tmp";
 /// From this file the standard library would learn the machine's quota of cores.
 const HIDDEN_PATH: &str = "/proc/self/cgroup";
+
+/// How the address of a Unix socket starts.
+pub(super) const UNIX_FAMILY: [u8; 2] = 1_u16.to_ne_bytes();
 
 /// An argument, by its index, that names something otherwise than the kernel does.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +33,10 @@ pub(crate) enum Name {
     LinkContent(usize),
     /// The address of a socket, which the next argument has the length of.
     Address(usize),
+    /// A `msghdr`, which may have such an address.
+    Message(usize),
+    /// The id of a process or a thread.
+    Id(usize),
 }
 
 /// `path` with `to` in place of its first components `from`, if it starts with those.
@@ -43,99 +52,118 @@ impl FileCalls {
         format!("/proc/self/fd/{}", self.landmarks.disk_descriptor).into()
     }
 
+    /// The real directory for its temporary files.
+    pub(super) fn temporary_root(&self) -> PathBuf {
+        self.observer.directory.root.with_extension("tmp")
+    }
+
     /// A real `path`, as the process knows it.
     pub(super) fn shown_path(&self, path: PathBuf) -> PathBuf {
         let (root, disk) = (&self.observer.directory.root, Path::new(DISK_PATH));
         moved(&path, root, disk)
             .or_else(|| moved(&path, &self.portable_root(), disk))
+            .or_else(|| moved(&path, &self.temporary_root(), TEMPORARY_PATH.as_ref()))
             .unwrap_or(path)
     }
 
+    /// The kernel's name for an absolute `path`, if that is another. `root` leads to the disk.
+    fn real_name(
+        &mut self,
+        lockstep: &Lockstep,
+        path: &Path,
+        root: &Path,
+    ) -> io::Result<Option<PathBuf>> {
+        let (own, first) = (self.temporary_root(), self.landmarks.temporary.clone());
+        if let Some(real) =
+            moved(path, TEMPORARY_PATH.as_ref(), &own).or_else(|| moved(path, &first, &own))
+        {
+            // Each process finds there what the code before `.native()` has left, and nothing else.
+            if !std::mem::replace(&mut self.has_temporary, true) {
+                remove_all(&own).and_then(|()| copy_all(&first, &own))?;
+            }
+            return Ok(Some(real));
+        } else if !path.starts_with("/proc") {
+            return Ok(moved(path, DISK_PATH.as_ref(), root));
+        }
+        let real_id = |part: &OsStr| {
+            let number = lockstep.number_of(part.to_str()?.parse().ok()?)?;
+            Some(lockstep.threads.all()[number].traced.tid().to_string().into())
+        };
+        let real: PathBuf =
+            path.iter().map(|part| real_id(part).unwrap_or_else(|| part.to_owned())).collect();
+        Ok((real != path).then_some(real))
+    }
+
     /// Puts the kernel's names into the current call. Tells whether it has answered that instead.
-    pub(crate) fn translate(&self, lockstep: &mut Lockstep, names: &[Name]) -> io::Result<bool> {
-        let own_entry = lockstep.id().thread(0);
-        let thread = lockstep.thread();
-        let arguments = thread.arguments();
+    pub(crate) fn translate(
+        &mut self,
+        lockstep: &mut Lockstep,
+        names: &[Name],
+    ) -> io::Result<bool> {
+        let (memory, arguments) = (**lockstep.thread(), lockstep.thread().arguments());
         for (slot, &name) in (0..).zip(names) {
-            let (Name::Path(index) | Name::LinkContent(index) | Name::Address(index)) = name;
-            let (path, root) = match name {
-                Name::Path(_) => {
-                    (thread.string(arguments[index]).ok(), self.observer.directory.root.clone())
+            let (mut root, mut message) =
+                (self.portable_root(), [0; size_of::<libc::msghdr>() / 8]);
+            let (index, path) = match name {
+                Name::Id(index) if translate_id(lockstep, index) => continue,
+                Name::Id(_) => return Ok(true),
+                Name::Path(index) => {
+                    root.clone_from(&self.observer.directory.root);
+                    (index, memory.string(arguments[index]).ok())
                 }
-                Name::LinkContent(_) => {
-                    (thread.string(arguments[index]).ok(), self.portable_root())
+                Name::LinkContent(index) => (index, memory.string(arguments[index]).ok()),
+                Name::Address(index) => {
+                    (index, memory.socket_path(arguments[index], arguments[index + 1]))
                 }
-                Name::Address(_) => (
-                    thread.socket_path(arguments[index], arguments[index + 1]),
-                    self.portable_root(),
-                ),
+                Name::Message(index) => {
+                    message = memory.read_words(arguments[index]).unwrap_or_default();
+                    (index, memory.socket_path(message[0], message[1] & u64::from(u32::MAX)))
+                }
             };
-            let Some(path) = path.filter(|path| path.is_absolute()) else { continue };
+            let Some(path) = path else { continue };
             if path == Path::new(HIDDEN_PATH) {
-                thread.fail(libc::ENOENT);
+                lockstep.thread().fail(libc::ENOENT);
                 return Ok(true);
             }
-            let real = moved(&path, Path::new(DISK_PATH), &root).or_else(|| {
-                moved(&path, format!("/proc/{own_entry}").as_ref(), Path::new("/proc/self"))
-            });
+            let real = self.real_name(lockstep, &path, &root)?;
+            let thread = lockstep.thread();
+            if matches!(name, Name::Path(_)) {
+                self.note_look(thread, index, real.as_ref().unwrap_or(&path));
+            }
             let Some(real) = real else { continue };
             let mut bytes = [real.as_os_str().as_bytes(), &[0]].concat();
-            if matches!(name, Name::Address(_)) {
-                bytes.splice(..0, libc::AF_UNIX.to_ne_bytes().into_iter().take(2));
-                thread.replace_argument(index + 1, bytes.len() as u64);
+            if matches!(name, Name::Address(_) | Name::Message(_)) {
+                bytes.splice(..0, UNIX_FAMILY);
             }
-            self.replace_bytes(thread, index, slot, &bytes)?;
+            let mut address = self.put(thread, slot, &bytes)?;
+            if matches!(name, Name::Address(_)) {
+                thread.replace_argument(index + 1, bytes.len() as u64);
+            } else if matches!(name, Name::Message(_)) {
+                (message[0], message[1]) = (address, bytes.len() as u64);
+                address = self.put(thread, 1, message.map(u64::to_ne_bytes).as_flattened())?;
+            }
+            thread.replace_argument(index, address);
         }
         Ok(false)
     }
 
-    /// Has the argument `index` point to `bytes`, in the process's buffer number `slot`.
-    fn replace_bytes(
-        &self,
-        thread: &mut Thread,
-        index: usize,
-        slot: u64,
-        bytes: &[u8],
-    ) -> io::Result<()> {
+    /// Puts `bytes` into the process's buffer number `slot`, and gives its address.
+    pub(super) fn put(&self, thread: &Thread, slot: u64, bytes: &[u8]) -> io::Result<u64> {
         let buffer = self.landmarks.path_buffers + slot * PATH_BUFFER_LEN as u64;
-        thread.write(buffer, &bytes[..bytes.len().min(PATH_BUFFER_LEN)])?;
-        thread.replace_argument(index, buffer);
-        Ok(())
+        thread.write(buffer, &bytes[..bytes.len().min(PATH_BUFFER_LEN)]).map(|()| buffer)
     }
+}
 
-    pub(crate) fn tell_directory(&mut self, lockstep: &mut Lockstep, _: &mut Machine) -> Answered {
-        let thread = lockstep.thread();
-        let [buffer, room, ..] = thread.arguments();
-        let path = self.shown_path(thread.proc("cwd").read_link().unwrap_or_default());
-        let bytes = [path.as_os_str().as_bytes(), &[0]].concat();
-        match bytes.len() as u64 {
-            len if len > room => thread.fail(libc::ERANGE),
-            len => thread.write(buffer, &bytes).map(|()| thread.answer(len.cast_signed()))?,
-        }
-        Ok(())
+/// Puts a real id into the argument `index`. No other process exists, as far as the program can
+/// tell, so a call that names one fails, and this gives false.
+fn translate_id(lockstep: &mut Lockstep, index: usize) -> bool {
+    let id @ 1.. = lockstep.thread().int(index) else { return true };
+    let real = lockstep.number_of(id).map(|number| lockstep.threads.all()[number].traced.tid());
+    match real {
+        Some(real) => lockstep.thread().replace_argument(index, argument_of(real)),
+        None => lockstep.thread().fail(libc::ESRCH),
     }
-
-    /// Answers a `readlink` whose buffer is the argument `AT`.
-    pub(crate) fn tell_link<const AT: usize>(
-        &mut self,
-        lockstep: &mut Lockstep,
-        _: &mut Machine,
-    ) -> Answered {
-        let thread = lockstep.thread();
-        let (buffer, room) =
-            (thread.arguments()[AT], usize::try_from(thread.int(AT + 1)).unwrap_or(0));
-        // The real content goes to a buffer of ours, so that none of it stays in the program's.
-        self.replace_bytes(thread, AT, 1, &[0])?;
-        thread.replace_argument(AT + 1, PATH_BUFFER_LEN as u64);
-        let ours = thread.arguments()[AT];
-        let Ok(len) = usize::try_from(thread.complete()?) else { return Ok(()) };
-        let shown = self.shown_path(OsStr::from_bytes(&thread.readable(ours, len)).into());
-        let bytes = shown.as_os_str().as_bytes();
-        let bytes = &bytes[..bytes.len().min(room)];
-        thread.write(buffer, bytes)?;
-        thread.answer((bytes.len() as u64).cast_signed());
-        Ok(())
-    }
+    real.is_some()
 }
 
 #[cfg(test)]

@@ -144,7 +144,7 @@ impl FileCalls {
             bytes.is_none() && machine.disk.state.settings.failed_sync == FailedSync::ReportsLate;
         let result = match bytes {
             Some(_) => sync_part(machine, origin, ino, bytes, began, is_owed),
-            None => machine.with_handle(ino, origin, |machine, fd| {
+            None => machine.with_handle(ino, origin, 1, |machine, fd| {
                 let reported = errors - u32::from(is_owed);
                 machine.disk.handles.entry(fd).and_modify(|it| it.errors_reported = reported);
                 machine.sync(origin.site.clone(), fd, began)

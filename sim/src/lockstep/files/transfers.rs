@@ -5,13 +5,16 @@ use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
-use super::failures::raw_errno;
-use super::syncs::OwedSync;
+use super::failures::{raw_errno, record_failure};
+use super::syncs::{FileSync, OwedSync};
+use super::times::{Stamp, stamped};
 use super::{DiskCall, FileCalls};
 use crate::disk::call::Call;
 use crate::disk::calls::machine::Machine;
 use crate::disk::calls::trace::EventDetail;
-use crate::disk::calls::traced::SyncResult;
+use crate::supervisor::files::arguments::Transfer;
+use crate::supervisor::files::open_files::{Mark, OpenFiles};
+
 use crate::disk::faults::kinds::Fault;
 use crate::disk::geometry::{overlap, relative};
 use crate::disk::model::attributes::Attributes;
@@ -39,6 +42,7 @@ impl FileCalls {
         };
         let ino = self.player.ino(node)?;
         let (len, thread) = (len.min(TRANSFER_MAX), lockstep.thread());
+        let Some(unit) = self.unit_of(thread, machine, transfer, offset) else { return Ok(()) };
         let may_be_struck =
             machine.disk.injector.may_bring([Fault::Eio, Fault::Short, Fault::Flip]);
         if !may_be_struck && machine.disk.state.file(ino).errors == 0 {
@@ -47,14 +51,11 @@ impl FileCalls {
             // The real file holds the same, and no other thread may change that first.
             lockstep.scheduler.keep_turn();
             return Ok(());
-        } else if thread.description(transfer.fd)?.flags & libc::O_ACCMODE == libc::O_WRONLY {
-            thread.fail(libc::EBADF);
-            return Ok(());
         }
         let (site, first) = (call.origin.site.clone(), machine.run.trace.len());
         let mut bytes = vec![0; relative(&(0..len), 0).end];
-        let result =
-            machine.with_handle(ino, &call.origin, |it, fd| it.read(site, fd, &mut bytes, offset));
+        let result = machine
+            .with_handle(ino, &call.origin, unit, |it, fd| it.read(site, fd, &mut bytes, offset));
         copy_changes(machine, first, &call.pending.real)?;
         match result {
             Err(errno) => thread.fail(raw_errno(errno)),
@@ -72,28 +73,26 @@ impl FileCalls {
         machine: &mut Machine,
         call: &DiskCall,
     ) -> io::Result<()> {
-        let CallEffect::Write {
-            node,
-            ref bytes,
-            synced,
-            source: WriteSource::Memory(ref transfer),
-        } = call.pending.effect
+        let CallEffect::Write { node, ref bytes, sync, source: WriteSource::Memory(ref transfer) } =
+            call.pending.effect
         else {
             return Ok(());
         };
         let (ino, thread, offset) = (self.player.ino(node)?, lockstep.thread(), bytes.start);
-        if thread.description(transfer.fd)?.flags & libc::O_ACCMODE == libc::O_RDONLY {
-            thread.fail(libc::EBADF);
-            return Ok(());
+        let Some(unit) = self.unit_of(thread, machine, transfer, offset) else { return Ok(()) };
+        let room = thread.size_limit().saturating_sub(offset).min(TRANSFER_MAX);
+        if room == 0 {
+            // The kernel refuses it, and sends its signal.
+            return record_failure(machine, &call.origin, Call::Write, thread.complete()?);
         }
-        let len = relative(&(0..transfer.len().min(TRANSFER_MAX)), 0).end;
+        let len = relative(&(0..transfer.len().min(room)), 0).end;
         let Ok(data) = thread.gather(&transfer.buffers, len) else {
             thread.fail(libc::EFAULT);
             return Ok(());
         };
         let (site, first) = (call.origin.site.clone(), machine.run.trace.len());
-        let result =
-            machine.with_handle(ino, &call.origin, |it, fd| it.write(site, fd, &data, offset));
+        let result = machine
+            .with_handle(ino, &call.origin, unit, |it, fd| it.write(site, fd, &data, offset));
         let is_edit =
             |&index: &usize| matches!(machine.run.trace[index].change, Some(DiskChange::Edit(..)));
         let (count, index) = match (result, (first..machine.run.trace.len()).find(is_edit)) {
@@ -104,14 +103,15 @@ impl FileCalls {
             }
         };
         machine.run.trace[index].interruptible = true;
-        let (modified, before) =
-            (Some(call.now.nanoseconds()), machine.disk.state.node(ino).attributes);
+        let before = Attributes { time_was_set: false, ..machine.disk.state.node(ino).attributes };
         machine.attach_attributes(
             index,
-            vec![(ino, Attributes { modified, time_was_set: false, ..before })],
+            vec![(ino, stamped(before, before, Stamp::Modified, call.now))],
         );
-        let is_plain =
-            index == first && machine.run.trace[index].fault.is_none() && transfer.flags == 0;
+        let is_plain = index == first
+            && machine.run.trace[index].fault.is_none()
+            && transfer.flags == 0
+            && sync.is_none();
         // A borrowed descriptor shares the process's position, and moves it as the call would.
         let write = |mut file: &File| match transfer.offset {
             Some(offset) => file.write_all_at(&data, offset),
@@ -119,18 +119,41 @@ impl FileCalls {
         };
         if is_plain && call.pending.real.borrowed().is_some_and(|file| write(file).is_ok()) {
             thread.answer((count as u64).cast_signed());
-        } else {
-            copy_changes(machine, first, &call.pending.real)?;
-            answer_and_move(thread, count, transfer.position_after(offset, count))?;
+            return Ok(());
         }
-        if synced {
+        copy_changes(machine, first, &call.pending.real)?;
+        if let Some(handle) = sync {
             let (index, bytes) = (machine.run.trace.len() - 1, Some(offset..offset + count as u64));
-            machine.sync_node(&call.origin, ino, bytes, None, SyncResult::Succeeds)?;
-            self.conduct
-                .owed_syncs
-                .extend(machine.run.trace.last().and_then(OwedSync::of).map(|owed| (index, owed)));
+            let (origin, real, began) = (&call.origin, &call.pending.real, machine.position());
+            if let Err(errno) =
+                self.sync(thread, machine, FileSync { handle, origin, real, bytes, began })?
+            {
+                thread.fail(raw_errno(errno));
+                return Ok(());
+            }
+            let owed = machine.run.trace.last().and_then(OwedSync::of);
+            self.conduct.owed_syncs.extend(owed.map(|owed| (index, owed)));
         }
-        Ok(())
+        answer_and_move(thread, count, transfer.position_after(offset, count))
+    }
+
+    /// What the size of a transfer must be a multiple of. Under `O_DIRECT` that is a sector, as on ext4,
+    /// and the same goes for its offset and its buffers. A call that breaks the rule is refused.
+    fn unit_of(
+        &self,
+        thread: &mut Thread,
+        machine: &Machine,
+        transfer: &Transfer,
+        offset: u64,
+    ) -> Option<u64> {
+        let is_direct = self.uses_direct && thread.has_mark(transfer.fd, Mark::Direct);
+        let unit = if is_direct { machine.disk.state.geometry().sector() } else { 1 };
+        let numbers = transfer.buffers.iter().flat_map(|it| [it.base as u64, it.len as u64]);
+        if numbers.chain([offset]).all(|number| number.is_multiple_of(unit)) {
+            return Some(unit);
+        }
+        thread.fail(libc::EINVAL);
+        None
     }
 }
 

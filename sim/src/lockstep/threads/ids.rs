@@ -20,11 +20,6 @@ impl ProcessId {
         Self(FIRST_ID + IDS_EACH * round.min(10_000).cast_signed())
     }
 
-    /// The number of the thread that would have `id`.
-    pub(crate) fn number_of(self, id: i32) -> Option<usize> {
-        usize::try_from(id.checked_sub(self.0)?).ok()
-    }
-
     /// The id of the thread that was the `index`th to start. That of the first is the process's.
     pub(crate) fn thread(self, index: usize) -> i32 {
         self.0.saturating_add(i32::try_from(index).unwrap_or(i32::MAX))

@@ -86,8 +86,11 @@ impl Scheduler {
         self.step.computing
     }
 
+    /// Notes that a real clock has set a thread aside. It may be getting somewhere, so it is not
+    /// deadlocked, and is tried again until the step has used up its time.
     pub(crate) fn add_computing(&mut self, time: Duration) {
         self.step.computing += time;
+        self.spin_retries.1 = 0;
     }
 
     /// Begins a step at `now`, and decides for how long the current thread first rests.

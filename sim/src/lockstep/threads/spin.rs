@@ -31,6 +31,8 @@ const TIME_PER_STEP: Duration = Duration::from_micros(100);
 const STEPS: RangeInclusive<usize> = 20..=20_000;
 /// Each look comes after three times as long as the last, and no sooner than this.
 const FIRST_INTERVAL: Duration = Duration::from_millis(2);
+/// A loop of more instructions than this is at work, and does not just poll.
+const POLLING_LOOP_MAX: usize = 256;
 /// A loop that counts its turns never repeats. Its thread is set aside after this many all the same.
 const TURNS_MAX: usize = 4096;
 
@@ -56,7 +58,7 @@ pub(crate) enum Finding {
     /// It is in a loop that changes nothing, which has this hash.
     Spins(u64),
     Works,
-    /// It has been busy for this long, and may be waiting for another, although it never repeats.
+    /// It may be waiting for another, although it never repeats. So much of its time counts as work.
     Lingers(Duration),
     /// It has used up the time that it has.
     Hangs,
@@ -76,11 +78,20 @@ impl SpinWatch {
         used.saturating_sub(*self.began.get_or_insert(used))
     }
 
-    /// Looks at a thread that has run for a while.
-    pub(crate) fn look(&mut self, thread: &mut Thread) -> io::Result<Finding> {
+    /// Looks at a thread that has run for a while. `polling` has the instructions of the short loops
+    /// in which a thread of its process has lingered. It is not left in one of those for long again.
+    pub(crate) fn look(
+        &mut self,
+        thread: &mut Thread,
+        polling: &mut BTreeSet<u64>,
+    ) -> io::Result<Finding> {
         let busy = self.busy(thread);
         if busy >= self.time_left {
             return Ok(Finding::Hangs);
+        } else if busy >= FIRST_INTERVAL
+            && polling.contains(&thread.registers.instruction_pointer())
+        {
+            return Ok(Finding::Lingers(busy));
         } else if busy < self.due {
             return Ok(Finding::Works);
         }
@@ -89,6 +100,10 @@ impl SpinWatch {
             usize::try_from(busy.as_micros() / TIME_PER_STEP.as_micros()).unwrap_or(usize::MAX);
         let mut addresses = BTreeSet::new();
         let finding = examine(thread, steps.clamp(*STEPS.start(), *STEPS.end()), &mut addresses)?;
+        let is_polling = matches!(finding, Finding::Works)
+            && busy >= self.patience
+            && addresses.len() <= POLLING_LOOP_MAX;
+        polling.extend(addresses.iter().filter(|_| is_polling));
         addresses.retain(|&address| {
             is_spin_place(thread, address)
                 || with_breakpoint_at_spin(thread.code_at(address)).is_some()
@@ -100,6 +115,8 @@ impl SpinWatch {
                 thread.tracer().spin_places.borrow_mut().extend(addresses);
                 set_breakpoints(thread).map(|()| Finding::Works)?
             }
+            // It was we who kept the other thread back for so long.
+            Finding::Works if is_polling => Finding::Lingers(Duration::ZERO),
             Finding::Works if busy >= self.patience => Finding::Lingers(busy),
             _ => finding,
         })

@@ -1,5 +1,7 @@
 //! The threads of a process, and what each waits for.
 
+use std::time::Duration;
+
 use smallvec::SmallVec;
 
 use super::traced::Thread;
@@ -17,6 +19,8 @@ pub(crate) enum Blocker {
     /// Something that only the kernel knows of, such as data in a pipe. The call is tried again
     /// when other threads have run.
     Kernel,
+    /// A writer for the FIFO with this inode, which it has opened. Its call has been answered.
+    Fifo(u64),
     /// A change to memory, which it reads in a loop.
     Spin,
     /// The end of a pause between operations. Its call has been answered.
@@ -41,8 +45,13 @@ pub(crate) struct ThreadEntry {
     pub(crate) state: ThreadState,
     /// When its wait ends.
     pub(crate) deadline: Option<SimulatedTime>,
-    /// Whether its next call is one that would have blocked, and is being tried again.
-    pub(crate) retrying: bool,
+    /// If its next call is one that would have blocked, and is being tried again: how many bytes
+    /// that has moved so far.
+    pub(crate) retrying: Option<u64>,
+    /// If it has been wound back to a call that waits: what that gives if a handler runs first.
+    pub(crate) interruption: Option<i64>,
+    /// Its simulated processor time.
+    pub(crate) worked: Duration,
     /// The word that the kernel clears when it ends, on which `join` waits.
     pub(crate) exit_word: u64,
     /// The table's progress when it last found that it had to wait.
@@ -73,12 +82,15 @@ pub(crate) struct ThreadTable {
 
 impl ThreadTable {
     pub(crate) fn add(&mut self, traced: Thread, exit_word: u64) {
-        let (state, deadline, retrying, tried_at, spun_in) = Default::default();
+        let (state, deadline, retrying, interruption, worked, tried_at, spun_in) =
+            Default::default();
         self.all.push(ThreadEntry {
             traced,
             state,
             deadline,
             retrying,
+            interruption,
+            worked,
             exit_word,
             tried_at,
             spun_in,

@@ -15,6 +15,12 @@ use crate::supervisor::tracee::Tracee;
 /// The kernel's own codes for a call that a signal interrupted, which only a tracer ever sees.
 const RESTART_CODES: std::ops::RangeInclusive<i64> = -516..=-512;
 
+/// Those after which a handler with `SA_RESTART` lets the call go on, and after which none does.
+pub(crate) const RESTARTABLE: i64 = -512;
+pub(crate) const NOT_RESTARTABLE: i64 = -514;
+/// Where a `siginfo_t` has the id of the process that sent its signal.
+pub(crate) const SIGNAL_SENDER: u32 = 16;
+
 /// Why a thread stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stop {
@@ -255,21 +261,32 @@ impl Thread {
         }
     }
 
-    /// Has the kernel make the call, unless it would block. Then it is yet to be answered.
+    /// Has the kernel make the call, unless it would block. The error is the kernel's code for a call
+    /// that was interrupted. Either way the thread is yet to be answered or wound back.
     ///
     /// A pending interruption makes the kernel leave any call at the point where it would sleep,
-    /// and does not disturb one that can finish at once. So no call needs a variant of its own
-    /// that does not block.
-    pub(crate) fn attempt(&mut self) -> io::Result<Option<i64>> {
+    /// and disturbs few that can finish at once. So no call needs a variant that does not block.
+    pub(crate) fn attempt(&mut self) -> io::Result<Result<i64, i64>> {
         ptrace(libc::PTRACE_INTERRUPT, self.tid(), 0, 0)?;
         let (result, _) = self.finish_call()?;
-        if was_interrupted(result) {
-            return Ok(None);
+        Ok(if was_interrupted(result) { Err(result) } else { Ok(result) })
+    }
+
+    /// If the `int` at `address` is the real id of its process, puts `id` there instead.
+    pub(crate) fn show_id_at(&self, address: u64, id: i32) -> io::Result<()> {
+        let is_own = self.read_u32(address)?.cast_signed() == self.process;
+        if is_own { self.write(address, &id.to_ne_bytes()) } else { Ok(()) }
+    }
+
+    /// Does the same for the sender of the signal that it is about to receive.
+    pub(crate) fn show_sender(&self, id: i32) -> io::Result<()> {
+        let mut info = [0_i32; size_of::<libc::siginfo_t>() / 4];
+        ptrace(libc::PTRACE_GETSIGINFO, self.tid(), 0, info.as_mut_ptr().expose_provenance())?;
+        let (code, sender) = (info[2], &mut info[SIGNAL_SENDER as usize / 4]);
+        if code <= libc::SI_USER && *sender == self.process {
+            *sender = id;
         }
-        if self.asked.is_some() {
-            self.answer(result);
-        }
-        Ok(Some(result))
+        ptrace(libc::PTRACE_SETSIGINFO, self.tid(), 0, info.as_ptr().expose_provenance())
     }
 
     /// Makes another call first, and leaves the thread where it was: about to make its own.

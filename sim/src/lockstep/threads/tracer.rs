@@ -131,7 +131,7 @@ impl Tracer {
 }
 
 /// How much processor time `process` has used.
-pub(super) fn processor_time(process: i32) -> Duration {
+pub(crate) fn processor_time(process: i32) -> Duration {
     let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
     // SAFETY: both values outlive the calls.
     unsafe {

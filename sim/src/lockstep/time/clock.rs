@@ -23,11 +23,13 @@ pub(crate) enum IdleCall {
 pub(crate) struct Clock {
     now: SimulatedTime,
     idle_calls: u32,
+    /// The time that calls have taken, and that no thread has been charged yet.
+    worked: Duration,
 }
 
 impl Clock {
     pub(crate) fn new(now: SimulatedTime) -> Self {
-        Self { now, idle_calls: 0 }
+        Self { now, idle_calls: 0, worked: Duration::ZERO }
     }
 
     pub(crate) fn now(&self) -> SimulatedTime {
@@ -36,7 +38,15 @@ impl Clock {
 
     /// Lets the time of one call pass.
     pub(crate) fn tick(&mut self) {
-        self.now = self.now.after(CALL_TIME);
+        self.work(CALL_TIME);
+    }
+
+    fn work(&mut self, time: Duration) {
+        (self.now, self.worked) = (self.now.after(time), self.worked + time);
+    }
+
+    pub(crate) fn take_worked(&mut self) -> Duration {
+        std::mem::take(&mut self.worked)
     }
 
     pub(crate) fn jump_to(&mut self, time: SimulatedTime) {
@@ -50,7 +60,7 @@ impl Clock {
 
     pub(crate) fn note_idle(&mut self, call: IdleCall) {
         self.idle_calls += 1;
-        self.now = self.now.after(CALL_TIME * self.idle_calls.saturating_sub(call as u32));
+        self.work(CALL_TIME * self.idle_calls.saturating_sub(call as u32));
     }
 
     pub(crate) fn note_work(&mut self) {
@@ -72,7 +82,7 @@ impl Clock {
         if address == 0 {
             return Ok(None);
         }
-        let time = duration_of(tracee.read_words(address)?);
+        let time = duration_of(tracee.read_words(address)?)?;
         Ok(self.deadline_after(if absolute { self.now.until(SimulatedTime(time)) } else { time }))
     }
 }

@@ -1,5 +1,6 @@
 //! A moment of simulated time, and the forms that system calls give it.
 
+use std::io;
 use std::time::Duration;
 
 /// The time since 1970 on the simulated clocks.
@@ -24,8 +25,11 @@ impl SimulatedTime {
     }
 }
 
-pub(crate) fn duration_of([seconds, nanos]: [u64; 2]) -> Duration {
-    Duration::from_secs(seconds).saturating_add(Duration::from_nanos(nanos))
+/// It fails with `InvalidInput` for a `timespec` that Linux refuses.
+pub(crate) fn duration_of([seconds, nanos]: [u64; 2]) -> io::Result<Duration> {
+    let nanos =
+        u32::try_from(nanos).ok().filter(|&it| it < 1_000_000_000 && seconds.cast_signed() >= 0);
+    Ok(Duration::new(seconds, nanos.ok_or(io::ErrorKind::InvalidInput)?))
 }
 
 pub(crate) fn timespec_of(duration: Duration) -> [u64; 2] {

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use seccompiler::BpfProgram;
 
+use super::kernel_state::KernelState;
 use super::memory::SavedMemory;
 use crate::native::mailbox::MailboxPage;
 use crate::oracle::program::Program;
@@ -13,6 +14,7 @@ use crate::oracle::program::Program;
 pub(super) struct Inheritance {
     pub(super) program: Arc<dyn Program>,
     pub(super) memory: SavedMemory,
+    pub(super) kernel_state: KernelState,
     pub(super) filter: BpfProgram,
     pub(super) mailbox: MailboxPage,
     /// The disk's directory, once there is one. It is the highest of the origin's descriptors.

@@ -16,6 +16,7 @@
 
 mod connection;
 mod inheritance;
+mod kernel_state;
 mod memory;
 pub(super) mod origin;
 mod server;

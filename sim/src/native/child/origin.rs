@@ -15,8 +15,10 @@ use std::sync::Arc;
 
 use super::connection::connect_oracle;
 use super::inheritance::{INHERITANCE, Inheritance};
+use super::kernel_state::KernelState;
 use super::memory::{SavedMemory, allocator_is_glibc};
 use super::server;
+use crate::lockstep::files::names::TEMPORARY_PATH;
 use crate::lockstep::syscall_table::filter;
 use crate::native::mailbox::MailboxPage;
 use crate::native::protocol::{Addresses, Greeting};
@@ -82,6 +84,13 @@ fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
     let file = rustix::fs::memfd_create("wreckon", rustix::fs::MemfdFlags::CLOEXEC)?;
     let filter = filter(file.as_raw_fd())?;
     let mailbox = MailboxPage::new()?;
+    let kernel_state = KernelState::save()?;
+    // SAFETY: the harness's thread only waits, and no other thread of the test runs in the forks. A new
+    // name also moves the list of variables to the heap, so that it is saved with the rest.
+    unsafe {
+        std::env::remove_var("TMPDIR");
+        std::env::set_var("TMPDIR", TEMPORARY_PATH);
+    }
     let memory = SavedMemory::prepare(file)?;
     // Every descriptor up to the highest is taken, so that a process's own all come after them.
     let highest = Tracee::own().descriptors().max();
@@ -92,7 +101,14 @@ fn prepare(program: Arc<dyn Program>) -> io::Result<&'static Inheritance> {
         }
         std::mem::forget(placeholder);
     };
-    Ok(INHERITANCE.get_or_init(|| Inheritance { program, memory, filter, mailbox, disk }))
+    Ok(INHERITANCE.get_or_init(|| Inheritance {
+        program,
+        memory,
+        kernel_state,
+        filter,
+        mailbox,
+        disk,
+    }))
 }
 
 fn addresses(inheritance: &Inheritance) -> Addresses {

@@ -20,7 +20,7 @@ use super::memory::unmap_files_under;
 use super::task::run_task;
 use crate::lockstep::files::PATH_BUFFER_LEN;
 use crate::lockstep::syscall_table::FORK_FLAGS;
-use crate::native::protocol::Supervision;
+use crate::native::protocol::{LeftMappings, Supervision};
 use crate::oracle::panics::guard;
 use crate::oracle::program::PromiseTimeline;
 use crate::supervisor::arch::sys;
@@ -73,19 +73,15 @@ fn enter_supervision() -> io::Result<()> {
     let path: Vec<_> = path.take_while(|&byte| byte != 0).collect();
     let path = OsStr::from_bytes(&path);
     inheritance().mailbox.share(path.as_ref())?;
-    let (disk, nothing) = (File::open(path)?, File::open("/dev/null")?);
+    let disk = File::open(path)?;
     rustix::process::fchdir(&disk)?;
-    // A limit of 1 also keeps a crash from being piped to the system's collector of cores.
-    let no_core = libc::rlimit { rlim_cur: 1, rlim_max: 1 };
-    // SAFETY: both descriptors that are replaced stay open, and `no_core` outlives its call.
+    // SAFETY: the descriptor that is replaced stays open.
     unsafe {
         libc::dup2(disk.as_raw_fd(), inheritance().disk.as_raw_fd());
-        libc::dup2(nothing.as_raw_fd(), libc::STDIN_FILENO);
-        libc::setrlimit(libc::RLIMIT_CORE, &raw const no_core);
-        libc::umask(0o022);
         libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0);
     }
-    drop((disk, nothing));
+    drop(disk);
+    inheritance().kernel_state.restore();
     seccompiler::apply_filter(&inheritance().filter).map_err(|_| nix::Error::EPERM)?;
     if SUPERVISION.load(Ordering::SeqCst) == Supervision::WithCycleCounter as u8 {
         crate::supervisor::arch::forbid_cycle_counter();
@@ -136,13 +132,13 @@ extern "C" fn serve(timeline: *mut c_void) -> *mut c_void {
             _ => {}
         }
     }
-    let (timeline, mapped_files) = run_task(&*inheritance().program, timeline);
-    give_up(&reset(mapped_files).map_or_else(|error| error, |()| start_server(&timeline)))
+    let (timeline, mappings) = run_task(&*inheritance().program, timeline);
+    give_up(&reset(&mappings).map_or_else(|error| error, |()| start_server(&timeline)))
 }
 
 /// Undoes what a finished process has done to itself, all but its allocations.
-fn reset(mapped_files: bool) -> io::Result<()> {
-    let Inheritance { memory, disk, .. } = inheritance();
+fn reset(mappings: &LeftMappings) -> io::Result<()> {
+    let Inheritance { memory, kernel_state, disk, .. } = inheritance();
     // SAFETY: the supervisor resumes no other thread of this process, and the store that owned the
     // descriptors and the mappings is never used or dropped.
     unsafe {
@@ -152,11 +148,14 @@ fn reset(mapped_files: bool) -> io::Result<()> {
             // Linux has that call since 5.9.
             (first..first + 4096).for_each(|descriptor| _ = libc::close(descriptor));
         }
-        if mapped_files {
+        for fixed in &mappings.fixed {
+            libc::syscall(sys::SYS_munmap, fixed.start, fixed.end - fixed.start);
+        }
+        if mappings.of_files {
             let link = PathBuf::from(format!("/proc/thread-self/fd/{}", disk.as_raw_fd()));
             unmap_files_under(&link.read_link()?);
         }
-        libc::umask(0o022);
     }
+    kernel_state.restore();
     Ok(rustix::process::fchdir(disk)?)
 }

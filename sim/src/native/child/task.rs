@@ -11,18 +11,18 @@ use crate::disk::calls::machine::Machine;
 use crate::disk::calls::vfs::SharedMachine;
 use crate::disk::model::state::DiskState;
 use crate::disk::settings::DiskSettings;
-use crate::native::protocol::{HistorySoFar, Request, Task};
+use crate::native::protocol::{HistorySoFar, LeftMappings, Request, Task};
 use crate::oracle::process::ProcessRun;
 use crate::oracle::program::{Program, PromiseTimeline};
 
 /// Asks the supervisor what to do, and does it. `inherited` is the fork server's timeline.
 ///
 /// Most processes are killed before this returns. One that is to be a fork server gets its own
-/// timeline, and whether it has mapped files.
+/// timeline, and the mappings that it has left.
 pub(super) fn run_task(
     program: &dyn Program,
     inherited: &PromiseTimeline,
-) -> (PromiseTimeline, bool) {
+) -> (PromiseTimeline, LeftMappings) {
     let task: Task = request(&Request::Task);
     set_scripted(task.scripted);
     let promises = match task.promises {
@@ -52,6 +52,6 @@ pub(super) fn run_task(
         promises.run_process(&process)
     };
     let indices = result.as_ref().map(|timeline| timeline.iter().map(|it| it.0).collect());
-    let mapped_files = request(&Request::Finished(indices.map_err(Clone::clone)));
-    (result.unwrap_or_default(), mapped_files)
+    let mappings = request(&Request::Finished(indices.map_err(Clone::clone)));
+    (result.unwrap_or_default(), mappings)
 }

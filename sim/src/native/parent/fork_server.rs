@@ -115,7 +115,10 @@ fn run_until_it_starts(thread: &mut Thread, mut stop: Stop) -> io::Result<i32> {
                 let crashed = || io::Error::other(format!("a fork server ended with {status}"));
                 return Err(status.code().map_or_else(crashed, io::Error::from_raw_os_error));
             }
-            Stop::Signal(signal) if signal != libc::SIGSTOP => thread.signal = signal,
+            // Any other is left from the process that has finished.
+            Stop::Signal(
+                signal @ (libc::SIGSEGV | libc::SIGBUS | libc::SIGILL | libc::SIGABRT),
+            ) => thread.signal = signal,
             _ => {}
         }
         stop = thread.resume()?;

@@ -2,7 +2,7 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | `session` | starts the test's binary again, once for a search |
+//! | `second_copy`, `session` | start the test's binary again, and share it among the jobs of a search |
 //! | `job` | what one thread of the search has: a directory, and the first fork server |
 //! | `pinning` | keeps a job on one core |
 //! | `fork_server` | gets new processes from a stopped one |
@@ -17,4 +17,5 @@ mod pinning;
 mod process;
 pub(crate) mod program;
 mod requests;
+mod second_copy;
 pub(crate) mod session;

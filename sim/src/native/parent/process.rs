@@ -1,6 +1,8 @@
 //! Follows one real process from its start to its end.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -11,8 +13,8 @@ use super::job::{Job, add_effort};
 use super::requests::Connection;
 use crate::disk::calls::machine::{LimitExceeded, Machine};
 use crate::disk::crash::outcome::ProcessEnding;
-use crate::lockstep::files::FileCalls;
 use crate::lockstep::files::syncs::OwedSync;
+use crate::lockstep::files::{Conduct, FileCalls};
 use crate::lockstep::halt::Halt;
 use crate::lockstep::process::{Lockstep, ProcessSettings, Turn};
 use crate::lockstep::syscall_table;
@@ -38,6 +40,8 @@ pub(super) struct ProcessStart {
     pub(crate) now: SimulatedTime,
     /// The sync of a write that was under way. A power loss can prevent it, but a kill cannot.
     pub(crate) owed: Option<OwedSync>,
+    /// The files outside the disk that its history has written.
+    pub(super) written_outside: Rc<BTreeSet<PathBuf>>,
 }
 
 #[derive(Debug)]
@@ -67,12 +71,16 @@ pub(super) fn supervise(
     let (thread, id) = job.fork(start.server.as_deref(), &machine.disk.state)?;
     let (now, timeout, call_limit) =
         (start.now, session.timeout, machine.disk.state.settings.call_limit);
-    let mut lockstep = Lockstep::new(thread, ProcessSettings { now, id, timeout, call_limit });
+    let mut lockstep = Lockstep::new(
+        thread,
+        ProcessSettings { now, id, timeout, call_limit, is_quiet: syscall_table::is_quiet },
+    );
     let mut files = FileCalls::new(
         job.image.path(),
         &machine.disk.state,
-        session.landmarks,
+        session.landmarks.clone(),
         job.stacks.clone(),
+        &start.written_outside,
     )?;
     let connection =
         Connection::new(process, task(process, &mut machine, start, part), &job.mailbox);
@@ -87,7 +95,7 @@ pub(super) fn supervise(
             Err(halt) => break connection.take_notices().map(|()| Err(halt))?,
         }
     };
-    files.conduct.warnings.iter().for_each(|warning| session.warn(warning));
+    session.note_conduct(&files.conduct);
     let usage = lockstep.usage();
     add_effort(PROCESS_EFFORT + CALL_EFFORT * usage.calls + SPIN_EFFORT * usage.spins);
     session.reads_cycle_counter.fetch_or(usage.read_cycle_counter, Ordering::Relaxed);
@@ -100,6 +108,14 @@ pub(super) fn supervise(
         );
     }
     let indices = match result {
+        Ok(Err(_)) | Err(Halt::Ended(_)) if let Some(path) = &files.conduct.read_back => {
+            return Ok(Outcome::Unsupported(format!(
+                "it failed after looking at {}, which it had written outside its current directory. \
+                 Only that directory is the disk, and other files do not last from one process to the \
+                 next. Use relative paths, or `tempdir_in(\".\")` inside the test",
+                path.display()
+            )));
+        }
         Ok(Ok(indices)) => indices,
         Ok(Err(broken)) => return Ok(Outcome::Broken(last_words.added_to(broken))),
         Err(halt) => {
@@ -112,9 +128,12 @@ pub(super) fn supervise(
     if part == TestPart::Check {
         return Ok(Outcome::Finished(Vec::new()));
     }
-    let (now, owed) = (lockstep.now().after(RESTART_TIME), files.conduct.owed_syncs);
-    let server = job.keep(ForkServer::after(lockstep.into_thread(), process.round));
-    Ok(Outcome::Finished(timeline(&indices, owed, &server, now)))
+    let (now, Conduct { owed_syncs, written_outside, .. }) =
+        (lockstep.now().after(RESTART_TIME), files.conduct);
+    let server = Some(job.keep(ForkServer::after(lockstep.into_thread(), process.round)));
+    let (promises, written_outside) = (HistorySoFar::Timeline(0), Rc::new(written_outside));
+    let next = ProcessStart { server, promises, now, owed: None, written_outside };
+    Ok(Outcome::Finished(timeline(&indices, owed_syncs, &next)))
 }
 
 fn task(process: &ProcessRun, machine: &mut Machine, start: &ProcessStart, part: TestPart) -> Task {
@@ -143,7 +162,9 @@ fn take_turn(
 ) -> Result<Option<Finished>, Halt> {
     let mut machine = process.machine.lock();
     match lockstep.next(&mut machine.run)? {
-        Turn::Call => syscall_table::answer(lockstep, files, &mut machine)?,
+        turn @ (Turn::Call | Turn::QuietCall) => {
+            syscall_table::answer(lockstep, files, &mut machine, turn)?;
+        }
         Turn::Resumed => files.end_sync(lockstep, &mut machine)?,
         Turn::Signal(signal) => last_words.note_signal(signal, files.place_of(lockstep.thread())),
         Turn::Request => {
@@ -158,14 +179,12 @@ fn take_turn(
 fn timeline(
     indices: &[usize],
     owed: Vec<(usize, OwedSync)>,
-    server: &Rc<ForkServer>,
-    now: SimulatedTime,
+    next: &ProcessStart,
 ) -> Vec<(usize, ProcessStart)> {
     let start = |entry, owed| ProcessStart {
-        server: Some(server.clone()),
         promises: HistorySoFar::Timeline(entry),
-        now,
         owed,
+        ..next.clone()
     };
     let mut timeline: Vec<_> =
         indices.iter().enumerate().map(|(entry, &index)| (index, start(entry, None))).collect();

@@ -45,7 +45,13 @@ impl Program for NativeProgram {
         let part = if self.has_separate_check() { TestPart::Workload } else { TestPart::Subject };
         let seed = Rc::new(SeedContext { session: self.session.clone(), beginning, part });
         let promises = HistorySoFar::Beginning { faults, draws: dice.decisions() };
-        let start = ProcessStart { server: None, promises, now: SimulatedTime::START, owed: None };
+        let start = ProcessStart {
+            server: None,
+            promises,
+            now: SimulatedTime::START,
+            owed: None,
+            written_outside: Rc::default(),
+        };
         Rc::new(RemotePromises { start, seed })
     }
 }

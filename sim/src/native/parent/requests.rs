@@ -13,7 +13,7 @@ use crate::lockstep::halt::Halt;
 use crate::lockstep::process::Lockstep;
 use crate::lockstep::threads::traced::Thread;
 use crate::native::mailbox::Mailbox;
-use crate::native::protocol::{Finished, Notice, Request, Task};
+use crate::native::protocol::{Finished, LeftMappings, Notice, Request, Task};
 use crate::oracle::process::ProcessRun;
 use crate::oracle::reached::reached;
 use crate::supervisor::locks::lock;
@@ -102,7 +102,9 @@ impl<'a> Connection<'a> {
             Request::Finished(finished) => {
                 // A check is killed here, and needs no reply.
                 if !self.task.checks {
-                    reply(thread, &files.conduct.mapped_files)?;
+                    let (of_files, fixed) =
+                        (files.conduct.mapped_files, files.conduct.fixed_mappings.clone());
+                    reply(thread, &LeftMappings { of_files, fixed })?;
                 }
                 return Ok(Some(finished));
             }

@@ -1,49 +1,21 @@
 //! One native search from start to end: the started binary, and what all its jobs share.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::OwnedFd;
+use std::fmt;
+use std::io::{self, Read, Write};
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
-use std::{env, fmt};
 
-use crate::lockstep::files::{Landmarks, WARNINGS_MAX};
-use crate::native::protocol::{Addresses, Greeting, Supervision};
-use crate::native::rerun::{NativeCall, RERUN_FILE, SESSION_VARIABLE};
+use super::second_copy::{OUTPUT_FILE, Origin, TEMPORARY_DIR, age_of_thread, start_origin};
+use crate::lockstep::files::{Conduct, Landmarks, WARNINGS_MAX};
+use crate::native::protocol::{Addresses, Supervision};
+use crate::native::rerun::NativeCall;
 use crate::oracle::invariant::brief;
-use crate::supervisor::arch::sys;
 use crate::supervisor::locks::lock;
 use crate::supervisor::scratch::ScratchDir;
-
-/// Settings of glibc on which the reset of a process relies: an arena for each thread, and no cache
-/// of freed blocks. Restartable sequences are off because they would show the core's number.
-const GLIBC_TUNABLES: &str =
-    "glibc.malloc.arena_max=100000:glibc.malloc.tcache_count=0:glibc.pthread.rseq=0";
-/// The file in the session's directory that takes what the started binary prints.
-const OUTPUT_FILE: &str = "output";
-/// How many bytes from the end of the started binary's output are shown if it fails.
-const OUTPUT_SHOWN: usize = 2000;
-
-/// The test's binary, started again and waiting in `.native()`.
-#[derive(Debug)]
-struct Origin {
-    process: Child,
-    socket: UnixStream,
-}
-
-impl Drop for Origin {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
-}
 
 /// What a job starts with.
 #[derive(Debug)]
@@ -62,6 +34,8 @@ struct Findings {
     first_warnings: BTreeSet<String>,
     /// The reasons for which processes could not be followed.
     refusals: BTreeSet<String>,
+    /// The first thing that a process did which is not simulated.
+    unsimulated: Option<String>,
 }
 
 #[derive(Debug)]
@@ -83,17 +57,23 @@ pub(in crate::native) struct Session {
 impl Session {
     /// Starts the test's binary, and waits until it has come to `call`.
     pub(in crate::native) fn start(call: &NativeCall, timeout: Duration) -> io::Result<Self> {
-        let scratch = ScratchDir::new()?;
-        let (origin, addresses) = match start_origin(call, scratch.path(), false) {
-            Err(_) if call.follows_searches_in_process() => {
-                start_origin(call, scratch.path(), true)
+        // It may have to wait for whatever this thread has waited for on its way here.
+        let (scratch, patience) =
+            (ScratchDir::new()?, timeout.saturating_add(age_of_thread().unwrap_or_default()));
+        let (origin, addresses) = match start_origin(call, scratch.path(), false, patience) {
+            Err(error)
+                if error.kind() != io::ErrorKind::TimedOut
+                    && call.follows_searches_in_process() =>
+            {
+                start_origin(call, scratch.path(), true, patience)
             }
             started => started,
         }?;
         let output = scratch.path().join(OUTPUT_FILE).metadata().map(|it| (it.dev(), it.ino()))?;
+        let temporary = scratch.path().join(TEMPORARY_DIR).into();
         let Addresses { disk_descriptor, path_buffers, .. } = addresses;
         Ok(Self {
-            landmarks: Landmarks { disk_descriptor, path_buffers, output },
+            landmarks: Landmarks { disk_descriptor, path_buffers, output, temporary },
             resources: Mutex::new(Some((origin, scratch))),
             addresses,
             timeout,
@@ -148,6 +128,17 @@ impl Session {
         }
     }
 
+    pub(super) fn note_conduct(&self, conduct: &Conduct) {
+        conduct.warnings.iter().for_each(|warning| self.warn(warning));
+        let first = &mut lock(&self.findings).unsimulated;
+        *first = first.take().or_else(|| conduct.unsimulated.clone());
+    }
+
+    /// The warning about the first thing that a process did which is not simulated.
+    pub(crate) fn unsimulated(&self) -> Option<String> {
+        lock(&self.findings).unsimulated.clone()
+    }
+
     pub(super) fn note_refusal(&self, reason: &str) {
         lock(&self.findings).refusals.insert(reason.to_owned());
     }
@@ -170,69 +161,5 @@ impl Session {
         let jobs = self.job_ended.wait_while(lock(&self.jobs), |jobs| jobs.1 > 0);
         let _jobs = jobs.unwrap_or_else(PoisonError::into_inner);
         drop(lock(&self.resources).take());
-    }
-}
-
-/// The command that runs the test function of `call`, and no other.
-fn command(call: &NativeCall) -> io::Result<Command> {
-    let mut command = Command::new(env::current_exe()?);
-    match call.thread.as_deref() {
-        Some("main") => command.args(env::args_os().skip(1)),
-        Some(test) => command.args(["--exact", "--nocapture", "--include-ignored", "--", test]),
-        None => {
-            let reason = "call it on the thread of a #[test], or on the main thread, and not on one \
-                          that has no name";
-            return Err(io::Error::other(reason));
-        }
-    };
-    // The harness would otherwise lay out its memory by the number of cores.
-    command.env("RUST_TEST_THREADS", "2").env("GLIBC_TUNABLES", GLIBC_TUNABLES);
-    // In a group of its own it survives Ctrl-C, and can then remove the directory.
-    command.process_group(0);
-    isolate_from_surroundings(&mut command);
-    Ok(command)
-}
-
-/// Turns off address randomisation, where that is allowed. If it is not, all forks of the one origin
-/// still have the same addresses. Also closes the descriptors that the test has inherited, which
-/// would shift the numbers of a process's own, and which every fork would have to copy.
-#[expect(unsafe_code, reason = "system calls between fork and exec")]
-fn isolate_from_surroundings(command: &mut Command) {
-    // SAFETY: the closure makes only system calls, which take no pointer.
-    unsafe {
-        command.pre_exec(|| {
-            libc::personality(libc::ADDR_NO_RANDOMIZE.cast_unsigned().into());
-            libc::syscall(sys::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC);
-            Ok(())
-        });
-    }
-}
-
-fn start_origin(call: &NativeCall, dir: &Path, repeats: bool) -> io::Result<(Origin, Addresses)> {
-    fs::write(dir.join(RERUN_FILE), serde_json::to_vec(&call.rerun(repeats))?)?;
-    let (output_path, (socket, its_socket)) = (dir.join(OUTPUT_FILE), UnixStream::pair()?);
-    let output = File::create(&output_path)?;
-    let mut command = command(call)?;
-    command.env(SESSION_VARIABLE, dir).stdin(OwnedFd::from(its_socket));
-    command.stdout(output.try_clone()?).stderr(output);
-    let origin = Origin { process: command.spawn()?, socket };
-    drop(command);
-    let mut greeting = String::new();
-    BufReader::new(&origin.socket).read_line(&mut greeting)?;
-    match serde_json::from_str(&greeting) {
-        Ok(Greeting::Ready(addresses)) => Ok((origin, addresses)),
-        Ok(Greeting::Refused(reason)) => Err(io::Error::other(reason)),
-        Err(_) => {
-            let output = fs::read(output_path)?;
-            let output =
-                String::from_utf8_lossy(&output[output.len().saturating_sub(OUTPUT_SHOWN)..]);
-            Err(io::Error::other(format!(
-                "the test's binary was started again in order to come to `.native()` at {}, but \
-                 ended before that. The code before that call must do the same each time, on the \
-                 thread of a #[test] or the main thread. It printed:\n{}",
-                call.place,
-                output.trim()
-            )))
-        }
     }
 }

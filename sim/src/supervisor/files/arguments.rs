@@ -33,6 +33,19 @@ impl Transfer {
     }
 }
 
+/// Bytes that the kernel moves from one descriptor to another.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct KernelCopy {
+    pub(crate) from: i32,
+    pub(crate) to: i32,
+    /// `None` for a descriptor's position.
+    pub(crate) from_offset: Option<u64>,
+    pub(crate) to_offset: Option<u64>,
+    /// The most that it moves, and the index of that argument.
+    pub(crate) len: u64,
+    pub(crate) len_at: usize,
+}
+
 /// A call on a process's mappings. Its ranges are whole pages of addresses.
 #[derive(Clone, Debug)]
 pub(crate) enum MemoryCall {
@@ -61,11 +74,9 @@ pub(crate) enum Syscall {
     Open(CallTarget, i32),
     Read(Transfer),
     Write(Transfer),
-    Copy {
-        from: i32,
-        to: i32,
-        offset: Option<u64>,
-    },
+    Copy(KernelCopy),
+    /// A `stat` of a path, or the listing of a directory.
+    Look(Call, CallTarget),
     Reflink(i32),
     Truncate(CallTarget, u64),
     Allocate {
@@ -198,7 +209,7 @@ impl Arguments {
     }
 
     /// The number that an argument points to, unless it is null.
-    pub(super) fn pointee(&self, index: usize) -> io::Result<Option<u64>> {
+    fn pointee(&self, index: usize) -> io::Result<Option<u64>> {
         let read = |address| self.tracee.read_words(address).map(|[word]| word);
         Some(self.values[index]).filter(|&address| address != 0).map(read).transpose()
     }
@@ -217,6 +228,39 @@ impl Arguments {
         let (dir, path, in_root) =
             (self.int(0), self.text(1)?, resolve & libc::RESOLVE_IN_ROOT != 0);
         Ok(Syscall::Open(CallTarget::Path { dir, path, follows: true, in_root }, flags as i32))
+    }
+
+    /// The arguments of `copy_file_range` and `splice`.
+    pub(super) fn copy(&self) -> io::Result<Syscall> {
+        let (from, from_offset, to, to_offset) =
+            (self.int(0), self.pointee(1)?, self.int(2), self.pointee(3)?);
+        Ok(Syscall::Copy(KernelCopy {
+            from,
+            to,
+            from_offset,
+            to_offset,
+            len: self.values[4],
+            len_at: 4,
+        }))
+    }
+
+    pub(super) fn sendfile(&self) -> io::Result<Syscall> {
+        let (to, from, from_offset) = (self.int(0), self.int(1), self.pointee(2)?);
+        Ok(Syscall::Copy(KernelCopy {
+            from,
+            to,
+            from_offset,
+            to_offset: None,
+            len: self.values[3],
+            len_at: 3,
+        }))
+    }
+
+    /// A `stat` of `target`. What is open is in memory, so without a path nothing can go wrong.
+    pub(super) fn stat(target: CallTarget) -> Syscall {
+        let is_named =
+            matches!(&target, CallTarget::Path { path, .. } if !path.as_os_str().is_empty());
+        if is_named { Syscall::Look(Call::Stat, target) } else { Syscall::Irrelevant }
     }
 
     pub(super) fn renameat(&self, flags: i32) -> io::Result<Syscall> {

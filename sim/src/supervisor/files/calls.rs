@@ -11,7 +11,7 @@ use seccompiler::BpfProgram;
 #[allow(clippy::enum_glob_use, reason = "the table names every case")]
 use super::arguments::Syscall::*;
 use super::arguments::{Arguments, MemoryCall, Syscall};
-use crate::disk::call::Call::{Chmod, Chown, SetTimes};
+use crate::disk::call::Call::{Chmod, Chown, List, SetTimes};
 use crate::supervisor::arch::Registers;
 #[allow(clippy::wildcard_imports, reason = "the table names most calls on files")]
 use crate::supervisor::arch::sys::*;
@@ -52,9 +52,9 @@ const CALLS: &[(i64, Matters, Decoder)] = &[
     (SYS_writev, Always, |it| it.vectored(false, 0).map(Write)),
     (SYS_pwritev, Always, |it| it.vectored(true, 0).map(Write)),
     (SYS_pwritev2, Always, |it| it.vectored(true, it.int(5)).map(Write)),
-    (SYS_copy_file_range, Always, |it| Ok(Copy { from: it.int(0), to: it.int(2), offset: it.pointee(3)? })),
-    (SYS_splice, Always, |it| Ok(Copy { from: it.int(0), to: it.int(2), offset: it.pointee(3)? })),
-    (SYS_sendfile, Always, |it| Ok(Copy { from: it.int(1), to: it.int(0), offset: None })),
+    (SYS_copy_file_range, Always, Arguments::copy),
+    (SYS_splice, Always, Arguments::copy),
+    (SYS_sendfile, Always, Arguments::sendfile),
     (SYS_ioctl, If(When::Is(1, &[FICLONE, FICLONERANGE])), |it| Ok(Reflink(it.int(0)))),
     (SYS_truncate, Always, |it| Ok(Truncate(it.path(0, true)?, it.values[1]))),
     (SYS_ftruncate, Always, |it| Ok(Truncate(it.fd(), it.values[1]))),
@@ -78,6 +78,12 @@ const CALLS: &[(i64, Matters, Decoder)] = &[
     (SYS_mknod, Always, |it| Ok(MakeNode(it.path(0, false)?, it.file_type(1)))),
     (SYS_mknodat, Always, |it| Ok(MakeNode(it.path_at(0, false)?, it.file_type(2)))),
     (SYS_bind, Always, |it| Ok(it.bind())),
+
+    (SYS_stat, ToFaults, |it| it.path(0, true).map(Arguments::stat)),
+    (SYS_lstat, ToFaults, |it| it.path(0, false).map(Arguments::stat)),
+    (SYS_newfstatat, ToFaults, |it| it.path_at(0, it.follows(3)).map(Arguments::stat)),
+    (SYS_statx, ToFaults, |it| it.path_at(0, it.follows(2)).map(Arguments::stat)),
+    (SYS_getdents64, ToFaults, |it| Ok(Look(List, it.fd()))),
 
     (SYS_chmod, Always, |it| Ok(ChangeAttributes(Chmod, it.path(0, true)?))),
     (SYS_fchmod, Always, |it| Ok(ChangeAttributes(Chmod, it.fd()))),

@@ -6,7 +6,7 @@
 //!
 //! ```text
 //! calls ─────── the table of the calls that matter, which decodes their `arguments`
-//! effect ────── finds out what a call would do and what can strike it, with the help of `paths`
+//! resolver ──── finds a call's `effect` and what can strike it, with the help of `paths`
 //! observer ──── turns what the kernel then did into one of the `steps`
 //! player ────── makes a step in the simulated disk
 //! open_files ── what belongs to an open file, such as the failed sync that it has yet to report
@@ -22,5 +22,6 @@ pub(crate) mod observer;
 pub(crate) mod open_files;
 pub(crate) mod paths;
 pub(crate) mod player;
+pub(crate) mod resolver;
 pub(crate) mod steps;
 mod write_watch;

@@ -72,11 +72,12 @@ impl Observer {
                 (own, parent) = (None, real.parent());
                 RecordedOp::Link(node)
             }
-            CallEffect::Rename { ref to } => {
+            CallEffect::Rename { ref to, exchanges, .. } => {
                 (own, parent, new_parent) = (None, real.parent(), to.real.parent());
-                RecordedOp::Rename(to.name.as_path().into())
+                let op = if exchanges { RecordedOp::Exchange } else { RecordedOp::Rename };
+                op(to.name.as_path().into())
             }
-            CallEffect::Remove { is_dir } => {
+            CallEffect::Remove { is_dir, .. } => {
                 (own, parent) = (None, real.parent());
                 if is_dir { RecordedOp::RemoveDir } else { RecordedOp::Unlink }
             }
@@ -84,15 +85,15 @@ impl Observer {
                 own = None;
                 RecordedOp::ShortRead(offset..offset + result)
             }
-            CallEffect::Zero { node, ref bytes, .. } if tracee.is_some() => {
-                RecordedOp::Zero { node, bytes: bytes.clone() }
+            CallEffect::Zero { node, ref bytes, frees } if tracee.is_some() => {
+                RecordedOp::Zero { node, bytes: bytes.clone(), frees }
             }
             CallEffect::Write { node, ref bytes, .. }
             | CallEffect::Zero { node, ref bytes, .. }
                 if result > 0 =>
             {
                 let data = EscapedBytes(Self::written(tracee, pending, bytes.start, result)?);
-                let synced = matches!(effect, CallEffect::Write { synced: true, .. });
+                let synced = matches!(effect, CallEffect::Write { sync: Some(_), .. });
                 RecordedOp::Write { node, offset: bytes.start, synced, data }
             }
             CallEffect::SetLen { node, len } => RecordedOp::SetLen { node, len },

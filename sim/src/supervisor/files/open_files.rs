@@ -24,6 +24,8 @@ pub(crate) enum Mark {
     OwedError = 1,
     /// A mapping was made through it, so `msync` goes through it too.
     Mapped = 2,
+    /// It was opened with `O_DIRECT`, of which the real directory was not told.
+    Direct = 4,
     /// It is no file, but an event descriptor that stands for a timer.
     Timer = 7,
 }

@@ -62,7 +62,15 @@ impl StepPlayer {
         let stack = step.code.as_ref().map_or(0, |code| code.stack);
         machine.run.trace.iter_mut().skip(first).for_each(|event| event.stack = stack);
         if result.is_ok() && !step.attributes.is_empty() {
-            let nodes = step.attributes.iter().map(|&(node, it)| Ok((self.ino(node)?, it)));
+            let nodes = step.attributes.iter().map(|&(node, attributes)| {
+                let ino = self.ino(node)?;
+                let has_holes = match step.op {
+                    RecordedOp::Zero { frees, .. } => frees,
+                    RecordedOp::Allocate { .. } => false,
+                    _ => machine.disk.state.node(ino).attributes.has_holes,
+                };
+                Ok((ino, Attributes { has_holes, ..attributes }))
+            });
             let nodes = nodes.collect::<Result<_, Errno>>()?;
             if matches!(step.op, RecordedOp::CreateUnnamed { .. }) {
                 // There is no change of a name to carry them, so they get an event of their own.
@@ -135,6 +143,7 @@ impl StepPlayer {
             }
             RecordedOp::Link(node) => machine.link_node(origin, self.ino(*node)?),
             RecordedOp::Rename(to) => machine.rename(site, path, to.path()),
+            RecordedOp::Exchange(other) => machine.exchange(origin, other.path()),
             RecordedOp::Unlink => machine.remove_file(site, path),
             RecordedOp::RemoveDir => machine.remove_dir(site, path),
             RecordedOp::Write { node, offset, synced, data } => {
@@ -151,7 +160,7 @@ impl StepPlayer {
                 machine.sync_node(origin, ino, Some(bytes), None, SyncResult::Succeeds)
             }
             RecordedOp::Zero { .. } if step.weight() > BYTES_MAX => Err(Errno::TooBig),
-            RecordedOp::Zero { node, bytes } => {
+            RecordedOp::Zero { node, bytes, .. } => {
                 machine.write_node(origin, self.ino(*node)?, &vec![0; step.weight()], bytes.start)
             }
             RecordedOp::Store { node, offset, data } => {
@@ -226,8 +235,9 @@ pub(crate) fn join(machine: &mut Machine, first: usize) {
 fn chmod(machine: &mut Machine, origin: &CallOrigin, ino: Ino, mode: u32) -> Result<(), Errno> {
     let detail = EventDetail::Text(format!("  {mode:o}").into());
     let attributes = Attributes { mode, ..machine.disk.state.node(ino).attributes };
-    machine
-        .traced(origin, Call::Chmod, detail, |_| Ok(Some(DiskChange::Attributes(ino, attributes))))
+    machine.traced(origin, Call::Chmod, detail, |_| {
+        Ok(Some(DiskChange::Attributes(ino, attributes.into())))
+    })
 }
 
 fn injected(fault: Fault) -> Errno {

@@ -51,6 +51,8 @@ pub(crate) enum RecordedOp {
     Symlink(EscapedBytes),
     Link(NodeId),
     Rename(EscapedBytes),
+    /// A rename that swaps the two.
+    Exchange(EscapedBytes),
     Unlink,
     RemoveDir,
     Write {
@@ -69,6 +71,8 @@ pub(crate) enum RecordedOp {
     Zero {
         node: NodeId,
         bytes: Range<u64>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        frees: bool,
     },
     SetLen {
         node: NodeId,

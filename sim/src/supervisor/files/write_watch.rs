@@ -14,6 +14,7 @@ use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
 use nix::sys::ptrace;
+use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 
@@ -172,7 +173,10 @@ impl WriteWatch {
         let len = self.stat.read_at(&mut text, 0).ok()?;
         let text = String::from_utf8_lossy(&text[..len]);
         let fields = stat_fields(&text);
-        FIELDS.iter().map(|&index| fields.get(index)?.parse::<u64>().ok()).sum()
+        // A fault is ours if we write to the process's memory, as when we answer its read.
+        let ours = getrusage(UsageWho::RUSAGE_THREAD).ok()?;
+        let ours = (ours.minor_page_faults() + ours.major_page_faults()).cast_unsigned();
+        FIELDS.iter().map(|&index| fields.get(index)?.parse::<u64>().ok()).chain([Some(ours)]).sum()
     }
 
     fn scan(&self, addresses: &Range<u64>) -> nix::Result<Vec<Range<u64>>> {

@@ -23,10 +23,9 @@ pub(crate) fn attributes_of(metadata: &Metadata) -> Attributes {
     let modified =
         metadata.mtime().saturating_mul(NANOSECONDS).saturating_add(metadata.mtime_nsec());
     Attributes {
-        mode: metadata.mode() & PERMISSION_BITS,
         owner: Some(owner).filter(|&owner| owner != *OURSELVES),
         modified: Some(modified),
-        time_was_set: false,
+        ..Attributes::with_mode(metadata.mode() & PERMISSION_BITS)
     }
 }
 

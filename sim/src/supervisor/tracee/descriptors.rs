@@ -18,9 +18,17 @@ pub(crate) struct FileDescription {
 }
 
 impl FileDescription {
+    pub(crate) fn reads(self) -> bool {
+        matches!(self.flags & (libc::O_ACCMODE | libc::O_PATH), libc::O_RDONLY | libc::O_RDWR)
+    }
+
+    pub(crate) fn writes(self) -> bool {
+        matches!(self.flags & libc::O_ACCMODE, libc::O_WRONLY | libc::O_RDWR)
+    }
+
     pub(crate) fn of(file: &File) -> io::Result<Self> {
         let flags = rustix::fs::fcntl_getfl(file)?.bits().cast_signed();
-        Ok(Self { position: rustix::fs::tell(file)?, flags })
+        Ok(Self { position: rustix::fs::tell(file).unwrap_or(0), flags })
     }
 }
 
@@ -43,7 +51,7 @@ impl Tracee {
     /// What /proc says of `fd` in the line that starts with `name`.
     pub(crate) fn info(self, fd: i32, name: &str) -> Option<String> {
         let text = fs::read_to_string(self.proc(format_args!("fdinfo/{fd}"))).ok()?;
-        text.lines().find_map(|line| line.strip_prefix(name)).map(|value| value.trim().to_owned())
+        super::field(&text, name).map(str::to_owned)
     }
 
     pub(crate) fn description(self, fd: i32) -> io::Result<FileDescription> {

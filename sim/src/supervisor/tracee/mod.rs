@@ -16,6 +16,11 @@ pub(crate) fn stat_fields(text: &str) -> Vec<&str> {
     text.rsplit_once(')').map_or("", |(_, rest)| rest).split_whitespace().collect()
 }
 
+/// What follows `name` in the line of a file of /proc that starts with it.
+fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    text.lines().find_map(|line| line.strip_prefix(name)).map(str::trim)
+}
+
 /// A thread that is being traced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Tracee(pub(crate) Pid);
@@ -39,12 +44,21 @@ impl Tracee {
         format!("/proc/{}/{name}", self.0).into()
     }
 
+    /// The sets of signals that /proc gives for `names` in its status, with a bit for each signal.
+    pub(crate) fn signals<const N: usize>(self, names: [&str; N]) -> [u64; N] {
+        let status = self.status();
+        names.map(|name| {
+            field(&status, name).and_then(|it| u64::from_str_radix(it, 16).ok()).unwrap_or(0)
+        })
+    }
+
+    fn status(self) -> String {
+        String::from_utf8_lossy(&fs::read(self.proc("status")).unwrap_or_default()).into_owned()
+    }
+
     /// The number that /proc gives for `name` in its status.
     fn status_number(self, name: &str) -> Option<Self> {
-        let status = fs::read(self.proc("status")).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        let number =
-            status.lines().find_map(|line| line.strip_prefix(name))?.trim().parse().ok()?;
+        let number = field(&self.status(), name)?.parse().ok()?;
         Some(Self(Pid::from_raw(number)))
     }
 
@@ -63,15 +77,31 @@ impl Tracee {
         self.status_number("TracerPid:") == Some(Self::own())
     }
 
-    /// Whether it may make files of any size.
+    /// How long a file it may make.
     #[expect(unsafe_code, reason = "no wrapper reads another process's limit without setting it")]
-    pub(crate) fn has_no_size_limit(self) -> bool {
+    pub(crate) fn size_limit(self) -> u64 {
         let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
         // SAFETY: `limit` outlives the call, and a null pointer sets nothing.
         unsafe {
             libc::prlimit(self.0.as_raw(), libc::RLIMIT_FSIZE, std::ptr::null(), &raw mut limit)
         };
-        limit.rlim_cur == libc::RLIM_INFINITY
+        limit.rlim_cur
+    }
+
+    /// The address of its list of robust mutexes, or 0.
+    #[expect(unsafe_code, reason = "no crate wraps this call")]
+    pub(crate) fn robust_list(self) -> u64 {
+        let (mut head, mut len) = (0_u64, 0_usize);
+        // SAFETY: both values outlive the call.
+        unsafe {
+            libc::syscall(
+                super::arch::sys::SYS_get_robust_list,
+                self.0.as_raw(),
+                &raw mut head,
+                &raw mut len,
+            )
+        };
+        head
     }
 
     /// The name that its program was started under.
