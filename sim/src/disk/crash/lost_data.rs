@@ -214,7 +214,8 @@ impl DiskState {
     ///
     /// A step after which any name has gone is left out. What it wrote may have been spread over
     /// several files, and the rest of it can then look just like a write that was never finished.
-    /// So is a sync of a file whose data was later shredded, which may have taken what would tell.
+    /// So is a sync of a file whose data was later shredded, which may have taken what would tell,
+    /// and one that found only an earlier process's writes, which may be torn or gone.
     fn note_witnesses(&mut self, lost: Ino) {
         let others: Vec<_> = self.files().into_iter().map(|(_, ino)| ino).collect();
         let (mut witnesses, mut step, mut is_whole) = (Vec::new(), None, false);
@@ -226,7 +227,12 @@ impl DiskState {
             }
             let is_shredded =
                 self.shredded.iter().any(|&(ino, write)| ino == past.ino && write > past.position);
-            if is_whole && !is_shredded && past.ino != lost && others.contains(&past.ino) {
+            if is_whole
+                && !is_shredded
+                && !past.is_inherited
+                && past.ino != lost
+                && others.contains(&past.ino)
+            {
                 witnesses.push(past.position);
             }
         }

@@ -152,6 +152,8 @@ pub(crate) struct DiskState {
 pub(crate) struct PastSync {
     pub(crate) position: Position,
     pub(crate) ino: Ino,
+    /// Whether it found only what earlier processes had left unsynced.
+    pub(crate) is_inherited: bool,
     pub(crate) disk: DiskState,
 }
 
@@ -299,7 +301,7 @@ impl DiskState {
             DiskChange::SyncPages(ino, pages, began) => {
                 self.change_file(*ino, |file| file.sync_pages(geometry, pages, *began));
                 self.sync_names(*ino, *began);
-                self.remember_sync(*ino, *began);
+                self.remember_sync(*ino, *began, false);
             }
             DiskChange::FailSync(ino, pages) => {
                 let behaviour = self.settings.failed_sync;
@@ -418,13 +420,13 @@ impl DiskState {
     /// Keeps the disk as it is now, and as each later sync leaves it.
     pub(crate) fn remember_syncs(&mut self) {
         self.past_syncs = Some(ListSync::new_sync());
-        self.remember_sync(Ino::ROOT, Position::default());
+        self.remember_sync(Ino::ROOT, Position::default(), false);
     }
 
-    fn remember_sync(&mut self, ino: Ino, position: Position) {
+    fn remember_sync(&mut self, ino: Ino, position: Position, is_inherited: bool) {
         if let Some(past) = self.past_syncs.take() {
             let disk = self.clone();
-            self.past_syncs = Some(past.push_front(PastSync { position, ino, disk }));
+            self.past_syncs = Some(past.push_front(PastSync { position, ino, is_inherited, disk }));
         }
     }
 
@@ -438,9 +440,12 @@ impl DiskState {
     fn sync_and_remember(&mut self, ino: Ino, began: Position) {
         let is_news = self.past_syncs.is_some()
             && (self.node(ino).is_dir() || !self.file(ino).pending.is_empty());
+        let is_inherited = is_news
+            && !self.node(ino).is_dir()
+            && self.file(ino).pending.iter().all(|edit| edit.position.round < began.round);
         self.sync(ino, began);
         if is_news {
-            self.remember_sync(ino, began);
+            self.remember_sync(ino, began, is_inherited);
         }
     }
 }
