@@ -234,3 +234,56 @@ fn a_failed_listing_or_stat_is_not_confused_with_the_next_call_in_a_replay() {
     let report = test.clone().run();
     violation(&test.replay(&violation(&report).replay_text.parse().unwrap()));
 }
+
+#[test]
+fn storing_the_same_bytes_again_mends_a_failed_flush_and_flushing_again_does_not() {
+    let test = |stores_again: bool| {
+        let workload = move |run: &Run<()>| {
+            let file = open("data", 0)?;
+            file.set_len(4096).and_then(|()| file.sync_all()).and_then(|()| sync_dir())?;
+            // SAFETY: nothing else uses the file.
+            let mut mapping = unsafe { memmap2::MmapMut::map_mut(&file) }?;
+            mapping[0] = 7;
+            while mapping.flush().is_err() {
+                reached("failed flush");
+                if stores_again {
+                    mapping[0] = 7;
+                }
+            }
+            run.ack(());
+            Ok(())
+        };
+        let check = |after: &Aftermath<()>| {
+            assert!(after.acked().is_empty() || fs::read("data")?[0] == 7);
+            Ok(())
+        };
+        CrashTest::new(workload, check)
+            .native()
+            .faults([Fault::Drop, Fault::Fsync])
+            .rounds(1)
+            .images(3)
+            .seeds(100)
+            .unshrunk()
+    };
+    assert!(passes(&test(true).run()).reached.contains_key("failed flush"));
+    violation(&test(false).run());
+}
+
+#[test]
+fn a_thread_can_splice_more_than_a_pipe_holds_into_a_file() {
+    const LEN: usize = 200_000;
+    let test = running(|| {
+        let (file, (reader, mut writer)) = (open("data", 0)?, io::pipe()?);
+        let (from, to, none) = (reader.as_raw_fd(), file.as_raw_fd(), std::ptr::null_mut());
+        let writing = std::thread::spawn(move || {
+            std::thread::sleep(Duration::from_millis(1));
+            writer.write_all(&vec![1; LEN])
+        });
+        // SAFETY: no pointer is given.
+        while unsafe { libc::splice(from, none, to, none, LEN, 0) } > 0 {}
+        writing.join().unwrap()?;
+        assert_eq!(file.metadata()?.len(), LEN as u64);
+        Ok(())
+    });
+    passes(&test.seeds(4).run());
+}

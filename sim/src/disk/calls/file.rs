@@ -1,6 +1,7 @@
 //! The calls that read, write, resize and lock an open file.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::machine::{Fd, LockMode, Machine};
@@ -70,11 +71,16 @@ impl Machine {
         for (part, page) in (0..).zip(file.unwritten(geometry.pages(bytes)).collect::<Vec<_>>()) {
             let key = self.run.position.part(DecisionKind::Evict, part);
             if self.run.choices.flag(key, |entropy| entropy.chance(EVICTION_ODDS)) {
-                let mut eviction = self.event(CallSite::None, EventKind::Evict, event.path.clone());
-                eviction.detail = EventDetail::Range(geometry.page_bytes(page));
-                self.record(Event { change: Some(DiskChange::Evict(ino, page)), ..eviction });
+                self.evict(event.path.clone(), ino, page);
             }
         }
+    }
+
+    /// Drops a clean but unwritten page from the cache.
+    pub(crate) fn evict(&mut self, path: Option<Arc<Path>>, ino: Ino, page: u64) {
+        let mut eviction = self.event(CallSite::None, EventKind::Evict, path);
+        eviction.detail = EventDetail::Range(self.disk.state.geometry().page_bytes(page));
+        self.record(Event { change: Some(DiskChange::Evict(ino, page)), ..eviction });
     }
 
     /// The part of `bytes` that a struck read or write still transfers, or its error if that is

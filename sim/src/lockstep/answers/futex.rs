@@ -20,6 +20,9 @@ pub(crate) fn futex(lockstep: &mut Lockstep) -> Answered {
             let absolute = command == libc::FUTEX_WAIT_BITSET;
             let (bits, order) = (if absolute { last } else { ANY_BITS }, lockstep.usage().calls);
             let deadline = lockstep.clock.read_deadline(memory, timeout, absolute)?;
+            if deadline > Some(lockstep.now()) {
+                lockstep.clock.note_work();
+            }
             lockstep.threads.wait_for(Blocker::Futex { address, bits, order }, deadline);
             return Ok(());
         }

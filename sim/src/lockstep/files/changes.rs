@@ -14,7 +14,7 @@ use crate::disk::calls::trace::CallSite;
 use crate::disk::errno::Errno;
 use crate::disk::faults::injector::FaultInjector;
 use crate::disk::faults::kinds::Fault;
-use crate::lockstep::answers::waiting::forward;
+use crate::lockstep::answers::waiting::{forward, note_effect};
 use crate::lockstep::process::Lockstep;
 use crate::lockstep::threads::traced::{Thread, argument_of};
 use crate::lockstep::time::instant::SimulatedTime;
@@ -48,6 +48,14 @@ impl FileCalls {
         machine: &mut Machine,
         call: &DiskCall,
     ) -> io::Result<()> {
+        // A copy that has waited for a pipe, and now finds bytes there, makes room for the writer.
+        if matches!(
+            call.pending.effect,
+            CallEffect::Write { source: WriteSource::Kernel { waits: false, .. }, .. }
+        ) && lockstep.threads.current().retrying.take().is_some()
+        {
+            note_effect(lockstep);
+        }
         let (pending, thread) = (&call.pending, lockstep.thread());
         let (target, mut cut_short) = (pending.fault_target, None);
         if let Some((kind, mut faults)) = target {

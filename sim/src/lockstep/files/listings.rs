@@ -22,8 +22,9 @@ use crate::supervisor::files::paths::{CallTarget, TracedPath};
 
 /// The bytes of a `linux_dirent64` before its name.
 const ENTRY_HEADER: usize = 19;
-/// How many bits of a name's hash make its position. Any real directory can seek so far.
-const POSITION_BITS: u32 = 40;
+/// How many bits of a name's hash make its position. On some kernels, a directory in
+/// memory can seek no further than 32 bits reach.
+const POSITION_BITS: u32 = 31;
 /// The position after the last name. Those of `.` and `..` are 0 and 1.
 const END: u64 = 2 + (1 << POSITION_BITS);
 
@@ -55,8 +56,10 @@ impl FileCalls {
         let mut unread: Vec<_> = named.chain(dots).filter(|entry| entry.0 >= start).collect();
         unread.sort_unstable();
         let (mut bytes, mut reached) = (Vec::new(), start);
-        for (index, &(_, name, ino)) in unread.iter().enumerate() {
-            if bytes.len() + entry_len(name) > room as usize {
+        for (index, &(position, name, ino)) in unread.iter().enumerate() {
+            // A listing cannot go on from between two names that have the same position.
+            let tied = unread[index..].iter().take_while(|entry| entry.0 == position);
+            if bytes.len() + tied.map(|entry| entry_len(entry.1)).sum::<usize>() > room as usize {
                 break;
             }
             reached = unread.get(index + 1).map_or(END, |next| next.0);

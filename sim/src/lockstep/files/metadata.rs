@@ -13,6 +13,8 @@ use crate::lockstep::halt::Answered;
 use crate::lockstep::process::Lockstep;
 use crate::lockstep::threads::traced::{Thread, argument_of};
 use crate::supervisor::arch::sys;
+use crate::supervisor::files::arguments::Syscall;
+use crate::supervisor::files::calls::decode;
 use crate::supervisor::files::paths::CallTarget;
 
 /// The device that the disk seems to be: its major and minor number.
@@ -108,15 +110,21 @@ impl FileCalls {
     /// Answers `lseek`. Where the real file has holes depends on the images that it showed before.
     pub(crate) fn seek(&mut self, lockstep: &mut Lockstep, machine: &mut Machine) -> Answered {
         lockstep.scheduler.keep_turn();
-        let (thread, state) = (lockstep.thread(), &machine.disk.state);
+        let (now, thread) = (lockstep.now(), lockstep.thread());
         let (offset, whence @ (libc::SEEK_DATA | libc::SEEK_HOLE)) =
             (thread.arguments()[1], thread.int(2))
         else {
             return Ok(());
         };
-        let real =
-            thread.metadata(thread.int(0)).ok().filter(|it| it.is_file() && offset < it.len());
-        let Some(ino) = real.and_then(|it| self.ino_of(it.dev(), it.ino())) else { return Ok(()) };
+        let place = self.observer.directory.locate(**thread, &CallTarget::Fd(thread.int(0)));
+        let found = place.ok().flatten().and_then(|it| it.found);
+        let Some((node, _)) = found.filter(|(_, real)| real.is_file() && offset < real.len())
+        else {
+            return Ok(());
+        };
+        self.record_stores(now, machine)?;
+        let (ino, state) =
+            (self.player.ino(node).map_err(std::io::Error::from)?, &machine.disk.state);
         let (geometry, first) = (state.geometry(), state.geometry().page_of(offset));
         let data = data_pages(state, ino, first);
         let page = if whence == libc::SEEK_DATA {
@@ -148,14 +156,22 @@ impl FileCalls {
         })
     }
 
-    /// The node that has this real number, if it is on the disk.
-    fn ino_of(&self, device: u64, inode: u64) -> Option<Ino> {
-        let directory = &self.observer.directory;
-        self.player.ino(directory.node_by_inode(inode).filter(|_| device == directory.device)?).ok()
+    /// Whether a `stat` is of something outside the disk, which may have the real number of a node that is gone.
+    fn looks_outside(&self, thread: &Thread) -> bool {
+        let target = match decode(**thread, &thread.registers) {
+            Ok(Syscall::Look(_, target)) => target,
+            _ => CallTarget::Fd(thread.int(0)),
+        };
+        matches!(self.observer.directory.locate(**thread, &target), Ok(None))
     }
 
+    /// What is shown of the node that has this real number, if it is on the disk.
     fn shown(&self, device: u64, inode: u64, state: &DiskState) -> Option<Shown> {
-        let ino = self.ino_of(device, inode)?;
+        let directory = &self.observer.directory;
+        let ino = self
+            .player
+            .ino(directory.node_by_inode(inode).filter(|_| device == directory.device)?)
+            .ok()?;
         let (node, geometry) = (state.node(ino), state.geometry());
         let (size, bytes) = match &node.content {
             NodeContent::File(file) if node.attributes.has_holes => {
@@ -179,7 +195,7 @@ impl FileCalls {
         machine: &mut Machine,
     ) -> Answered {
         use libc::stat;
-        if self.fail_look(lockstep.thread(), machine) {
+        if self.fail_look(lockstep.thread(), machine) || self.looks_outside(lockstep.thread()) {
             return Ok(());
         }
         edit_result::<{ size_of::<stat>() }>(lockstep.thread(), AT, |record| {
@@ -199,7 +215,7 @@ impl FileCalls {
 
     pub(crate) fn statx(&mut self, lockstep: &mut Lockstep, machine: &mut Machine) -> Answered {
         use libc::statx;
-        if self.fail_look(lockstep.thread(), machine) {
+        if self.fail_look(lockstep.thread(), machine) || self.looks_outside(lockstep.thread()) {
             return Ok(());
         }
         let alignment = lockstep.thread().int(3).cast_unsigned() & libc::STATX_DIOALIGN;

@@ -6,7 +6,7 @@
 use std::io;
 
 use super::failures::{raw_errno, strike_next};
-use super::transfers::copy_changes;
+use super::transfers::{copy_changes, evict_mapped};
 use super::{DiskCall, FileCalls, mark_stack};
 use crate::choice::key::Position;
 use crate::disk::call::Call;
@@ -151,7 +151,11 @@ impl FileCalls {
             }),
         };
         if machine.disk.state.file(ino).errors > errors {
-            self.sync_errors.owe(handle, self.observer.mappings.is_mapped(handle.node), process);
+            let is_mapped = self.observer.mappings.is_mapped(handle.node);
+            if is_mapped {
+                evict_mapped(machine, origin, ino);
+            }
+            self.sync_errors.owe(handle, is_mapped, process);
             if !reports_late {
                 self.sync_errors.take(handle, process);
             }

@@ -12,6 +12,7 @@ use super::{DiskCall, FileCalls};
 use crate::disk::call::Call;
 use crate::disk::calls::machine::Machine;
 use crate::disk::calls::trace::EventDetail;
+use crate::disk::calls::traced::CallOrigin;
 use crate::supervisor::files::arguments::Transfer;
 use crate::supervisor::files::open_files::{Mark, OpenFiles};
 
@@ -157,27 +158,29 @@ impl FileCalls {
     }
 }
 
-/// Lets the pages that a failed sync never wrote leave the cache before they are mapped, since
-/// no call will show when they are read.
+/// Drops the pages that a failed sync never wrote from the cache of a file that is mapped, as Linux
+/// may. If they stayed, a store of the same bytes, which makes them dirty again, could not be seen.
+pub(super) fn evict_mapped(machine: &mut Machine, origin: &CallOrigin, ino: Ino) {
+    for page in machine.disk.state.file(ino).unwritten(0..u64::MAX).collect::<Vec<_>>() {
+        machine.evict(Some(origin.path.clone()), ino, page);
+    }
+}
+
+/// The same for a file that is about to be mapped, which counts as a read of it.
 pub(super) fn evict_before_mapping(
     machine: &mut Machine,
     call: &DiskCall,
     ino: Ino,
 ) -> io::Result<()> {
-    let (first, file) = (machine.run.trace.len(), machine.disk.state.file(ino));
+    let (first, file, origin) =
+        (machine.run.trace.len(), machine.disk.state.file(ino), &call.origin);
     if file.errors == 0 || file.len() == 0 {
         return Ok(());
     }
-    let bytes = 0..file.len();
-    machine.call(
-        call.origin.site.clone(),
-        Call::Read,
-        call.origin.path.clone(),
-        |machine, event| {
-            machine.maybe_evict(event, ino, &bytes);
-            Ok(())
-        },
-    )?;
+    machine.call(origin.site.clone(), Call::Read, origin.path.clone(), |machine, _| {
+        evict_mapped(machine, origin, ino);
+        Ok(())
+    })?;
     copy_changes(machine, first, &call.pending.real)
 }
 
