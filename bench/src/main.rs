@@ -23,6 +23,8 @@ const KEYS: &[Key] = &[
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
     Key::new("native-states", "states/s", "a bare fork", Basis::Peer, native::states),
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    Key::new("native-idle", "s/s", "real time", Basis::Peer, native::idle),
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
     Key::new("exec-states", "states/s", "the check alone", Basis::Peer, exec::states),
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
     Key::new("exec-large", "states/s", "no further files", Basis::Peer, exec::large),
@@ -62,7 +64,7 @@ struct Args {
     /// Where to put the files. It should be on a real disk [default: the temporary directory]
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
-    /// Run one round of one side of `native-states`, and print its rate
+    /// Run one round of one side of a native key, and print its rate
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
     #[arg(long, hide = true)]
     native_side: Option<native::Side>,

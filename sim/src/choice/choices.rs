@@ -30,6 +30,8 @@ pub(crate) type DecisionRelay = fn(DecisionKey, u64, u64) -> u64;
 struct FollowedScript {
     script: Arc<DecisionScript>,
     last_layer: DecisionLayer,
+    /// Whether it also says when threads run.
+    keeps_schedule: bool,
 }
 
 /// A point from which several histories continue. See [`Choices::next_branch`].
@@ -85,7 +87,11 @@ impl Choices {
     pub(crate) fn scripted(script: Arc<DecisionScript>) -> Self {
         Self {
             seed: script.seed,
-            script: Some(FollowedScript { script, last_layer: DecisionLayer::Image }),
+            script: Some(FollowedScript {
+                script,
+                last_layer: DecisionLayer::Image,
+                keeps_schedule: true,
+            }),
             ..Self::default()
         }
     }
@@ -96,9 +102,16 @@ impl Choices {
         Self {
             seed,
             entropy,
-            script: Some(FollowedScript { script, last_layer: layer }),
+            script: Some(FollowedScript { script, last_layer: layer, keeps_schedule: true }),
             ..Self::default()
         }
+    }
+
+    /// Follows the workload and the failed calls of `script`, and samples the rest anew.
+    pub(crate) fn rescheduled(script: Arc<DecisionScript>, attempt: u64) -> Self {
+        let mut choices = Self::pinned(script, DecisionLayer::Call, attempt);
+        choices.script.iter_mut().for_each(|followed| followed.keeps_schedule = false);
+        choices
     }
 
     /// Lets `enumerator` answer the decisions that it covers.
@@ -137,8 +150,8 @@ impl Choices {
 
     /// The script, if there is one that answers decisions of this kind.
     fn script_for(&self, kind: DecisionKind) -> Option<&DecisionScript> {
-        let FollowedScript { script, last_layer } = self.script.as_ref()?;
-        (kind.layer() <= *last_layer).then_some(script)
+        let FollowedScript { script, last_layer, keeps_schedule } = self.script.as_ref()?;
+        (kind.layer() <= *last_layer && (*keeps_schedule || !kind.is_schedule())).then_some(script)
     }
 
     /// While this is on, a power loss takes all that it can, and nothing else goes wrong.

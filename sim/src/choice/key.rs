@@ -85,6 +85,11 @@ macro_rules! decision_kinds {
                 match self { $(Self::$kind => DecisionLayer::$layer,)* }
             }
 
+            /// Whether it decides when threads run, and not what they do.
+            pub(crate) const fn is_schedule(self) -> bool {
+                matches!(self, Self::Switch | Self::Pause | Self::Slow)
+            }
+
             /// Whether a non-zero answer is a fault in itself, and not the detail of one.
             pub(crate) const fn is_fault(self) -> bool {
                 match self { $(Self::$kind => $is_fault,)* }
@@ -109,6 +114,10 @@ decision_kinds! {
     Switch "switch" Workload false,
     /// How long a native process rests between two operations, while its other threads run.
     Pause "pause" Workload false,
+    /// How long a sync of a native process takes, while its other threads run.
+    Slow "slow" Workload false,
+    /// How long after a crash the next native process starts. `part` is 1 for a check.
+    Restart "restart" Workload false,
     /// Whether an operation's error is held against a store that then shows that it had not
     /// stopped. Every search says yes. A replay file that does not was saved for a later failure.
     JudgeRefusal "judge-refusal" Workload false,
@@ -134,6 +143,8 @@ decision_kinds! {
     Misdirect "misdirect" Call true,
     /// Whether a sync succeeds without doing anything.
     Lie "lie" Call true,
+    /// Whether a thread is held before a call: 1 for seconds, 2 for minutes.
+    Stall "stall" Call true,
     /// How far a faulty call got, or which bit or sector it hit.
     Amount "amount" Call false,
 

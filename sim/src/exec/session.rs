@@ -97,7 +97,8 @@ fn observed(exec: &Exec, observer: Observer<'_>) -> Report {
 
 /// Runs `--setup`, or takes a replay's record of it, and gives that with the disk that it leaves.
 fn set_up(exec: &Exec, executor: &Executor) -> Result<(Arc<Recording>, DiskState), Doubt> {
-    if let Some(fault) = (exec.faults & [Fault::Misdirect, Fault::Lie]).iter().next() {
+    if let Some(fault) = (exec.faults & [Fault::Misdirect, Fault::Lie, Fault::Stall]).iter().next()
+    {
         return Err(Doubt::BrokenTest(format!(
             "`{fault}` cannot be injected into a traced program"
         )));

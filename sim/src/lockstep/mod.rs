@@ -14,8 +14,9 @@
 //!        └ time/ ───── the clock and its timers
 //! ```
 //!
-//! Time moves a microsecond with each call, and jumps to the next deadline when every thread waits.
-//! If there is no deadline either, the process has deadlocked.
+//! Time moves a microsecond with each call, and from one deadline to the next when every thread waits.
+//! If there is no deadline either, the process has deadlocked. Pauses, slow syncs and stalls are
+//! waits with a deadline like any other, so timers fire during them.
 
 #![expect(
     clippy::unused_self,

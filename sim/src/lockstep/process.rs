@@ -10,6 +10,7 @@ use super::threads::spin::{Finding, SpinWatch, is_at_breakpoint};
 use super::threads::thread_table::{Blocker, ThreadState, ThreadTable};
 use super::threads::traced::{Stop, Thread};
 use super::time::clock::{Clock, IdleCall};
+use super::time::delays::Timing;
 use super::time::instant::SimulatedTime;
 use super::time::timers::Timers;
 use crate::disk::calls::machine::RunState;
@@ -43,6 +44,7 @@ pub(crate) struct ProcessSettings {
     pub(crate) timeout: Duration,
     /// How many calls a step may make.
     pub(crate) call_limit: u32,
+    pub(crate) timing: Timing,
     /// Whether the call that a thread has come to is a [quiet](Turn::QuietCall) one.
     pub(crate) is_quiet: fn(&Thread) -> bool,
 }
@@ -56,6 +58,7 @@ pub(crate) struct Usage {
     /// Whether a real clock has decided something: when a thread gave way, or that it had hung.
     pub(crate) timed_out: bool,
     pub(crate) read_cycle_counter: bool,
+    had_slow_call: bool,
 }
 
 /// A process whose threads run one at a time. Dropping it kills the process.
@@ -125,7 +128,7 @@ impl Lockstep {
             let activity = match thread.blocker() {
                 None => "runs",
                 Some(Blocker::Spin) => "spins",
-                Some(Blocker::Sleep | Blocker::Pause) => "sleeps",
+                Some(Blocker::Sleep | Blocker::Pause | Blocker::Calm) => "sleeps",
                 Some(_) => "waits",
             };
             (number, &thread.traced, activity)
@@ -151,13 +154,33 @@ impl Lockstep {
     }
 
     /// Decides whether the current thread, whose call has been answered, now rests for a while.
-    /// That lets background threads catch up and their timers fire.
-    pub(crate) fn offer_pause(&mut self, run: &mut RunState) {
+    /// That lets background threads catch up and their timers fire. Gives the words for a trace.
+    pub(crate) fn offer_pause(&mut self, run: &mut RunState) -> Option<&'static str> {
         self.threads.note_progress();
         self.clock.note_work();
-        if let Some(length) = self.scheduler.begin_step(self.now(), run) {
-            self.threads.wait_for(Blocker::Pause, Some(self.now().after(length)));
+        let pause = self.scheduler.begin_step(self.now(), self.settings.timing, run)?;
+        self.threads.delay(Blocker::Pause, pause, self.now());
+        Some(pause.text)
+    }
+
+    /// Has the current thread, whose call has been answered, wait for any slow call and its sequel.
+    pub(crate) fn settle(&mut self) {
+        if self.usage.had_slow_call {
+            self.threads.wait_for(Blocker::Calm, None);
         }
+    }
+
+    /// Suspends the current thread in the sync that it has begun, and decides how long that takes. Only
+    /// another thread could notice, so with none it takes no time.
+    pub(super) fn suspend_in_sync(&mut self, run: &mut RunState) -> Option<&'static str> {
+        self.threads.current().state = ThreadState::Suspended;
+        let timing = self.settings.timing;
+        if timing == Timing::Instant || self.threads.all().len() == 1 {
+            return None;
+        }
+        let delay = self.scheduler.time_sync(self.threads.current_number(), timing, run)?;
+        self.threads.delay(Blocker::SlowSync, delay, self.now());
+        Some(delay.text)
     }
 
     /// Runs threads until one of them needs the caller.
@@ -165,6 +188,9 @@ impl Lockstep {
         let limit = self.settings.call_limit;
         loop {
             self.charge_work();
+            if self.threads.has_slow_call() {
+                (run.slow_at, self.usage.had_slow_call) = (Some(run.trace.len()), true);
+            }
             let chosen =
                 self.scheduler.choose(&mut self.threads, &mut self.clock, &mut self.timers, run)?;
             self.threads.switch_to(chosen);

@@ -18,6 +18,7 @@ use super::files::FileCalls;
 use super::files::names::Name::{self, Address, Id, LinkContent, Message, Path};
 use super::halt::{Answered, Halt};
 use super::process::{Lockstep, Turn};
+use super::threads::thread_table::ThreadState;
 use super::threads::traced::Thread;
 use crate::disk::calls::machine::{Machine, RunState};
 #[allow(clippy::wildcard_imports, reason = "the table names most calls")]
@@ -246,6 +247,11 @@ pub(crate) fn answer(
             _ => return Err(error.into()),
         },
         answered => answered?,
+    }
+    // A call that is left to the kernel must not return with a translated name in its registers.
+    let entry = lockstep.threads.current();
+    if entry.state == ThreadState::Ready && entry.traced.is_altered() {
+        entry.traced.complete()?;
     }
     signals::deliver(lockstep);
     Ok(())

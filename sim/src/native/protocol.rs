@@ -85,6 +85,8 @@ pub(super) enum Request<'a> {
     NextStep(u32),
     /// Time may pass now. Other threads may run, as they do at no other request.
     Pause,
+    /// The same, until a slow call that is under way has ended and its work is done.
+    Settle,
     Struck,
     Witnesses,
     /// The reply also has the length of the trace.
@@ -112,6 +114,7 @@ pub(super) type Finished = Result<Vec<usize>, BrokenInvariant>;
 
 /// What a new process is to do.
 #[derive(Debug, Serialize, Deserialize)]
+#[expect(clippy::struct_excessive_bools, reason = "each is independent of the others")]
 pub(super) struct Task {
     pub(super) promises: HistorySoFar,
     /// Whether it runs the test's check, and not its workload.
@@ -122,6 +125,7 @@ pub(super) struct Task {
     pub(super) earlier: Faults,
     pub(super) steps: (u32, u32),
     pub(super) first_of_its_kind: bool,
+    pub(super) is_control: bool,
     pub(super) seed: Seed,
     /// The seed of its samplers.
     pub(super) entropy: u64,

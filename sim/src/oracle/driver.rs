@@ -98,6 +98,7 @@ impl<S: Subject> Promises for SubjectPromises<S> {
             store: None,
             stored_a_change: false,
             step: 0,
+            summed: 0,
         };
         let result = driver.run();
         process.end_with(driver.store.take());
@@ -120,6 +121,8 @@ struct SubjectDriver<'a, S: Subject> {
     stored_a_change: bool,
     /// The step that is under way.
     step: u32,
+    /// How much of the trace has been summed up. In a real process, other threads may add to it at any time.
+    summed: usize,
 }
 
 /// How one of the subject's methods ended, if it broke no invariant.
@@ -132,6 +135,7 @@ struct Attempt<T> {
 impl<S: Subject> SubjectDriver<'_, S> {
     /// Records that the promises are as they are now from the event `index` on.
     fn promise_from(&mut self, index: usize) {
+        let index = self.timeline.last().map_or(index, |&(last, _)| index.max(last));
         self.timeline.push((index, Rc::new(self.promises.clone())));
     }
 
@@ -159,7 +163,7 @@ impl<S: Subject> SubjectDriver<'_, S> {
                 Step::Read => Self::observe,
                 Step::Nothing => continue,
             };
-            pause();
+            self.rest();
             work(self)?;
             if self.promises.allowed.readable_states() > STATES_BEFORE_READ {
                 self.observe()?;
@@ -170,7 +174,7 @@ impl<S: Subject> SubjectDriver<'_, S> {
         }
         self.step = CLOSE_STEP;
         process.begin_step(CLOSE_STEP);
-        pause();
+        self.rest();
         let closes = process.ask(CLOSE_STEP, DecisionKind::Close, 2, |entropy| {
             u64::from(process.role != ProcessRole::RecoveryOnly && entropy.odds(1, CLOSE_ONE_IN))
         });
@@ -209,6 +213,29 @@ impl<S: Subject> SubjectDriver<'_, S> {
         [Step::Nothing, Step::Operation, Step::Read][number as usize]
     }
 
+    /// Lets time pass between two methods of a real process, in which its background threads may work.
+    fn rest(&mut self) {
+        if supervisor().is_some() {
+            pause();
+            let calls = self.sum_up();
+            self.excuses.note_background(&calls);
+        }
+    }
+
+    /// What became of the calls since this was last asked.
+    fn sum_up(&mut self) -> CallSummary {
+        let calls = self.process.calls_since(self.summed);
+        self.summed = self.process.trace_len();
+        if let Some(index) = calls.cache_in_doubt_from {
+            self.promises.allowed.forget_written();
+            if calls.lost_pages {
+                self.promises.allowed.lose_pages();
+            }
+            self.promise_from(index);
+        }
+        calls
+    }
+
     /// Runs one of the subject's methods, and judges its error if it returns one. `body` gives
     /// `None` if there is no open store to work on.
     fn attempt<T>(
@@ -218,17 +245,17 @@ impl<S: Subject> SubjectDriver<'_, S> {
         name: &str,
         body: impl FnOnce(&S, &mut Option<S::Store>) -> Option<Result<T, Error>>,
     ) -> Result<Attempt<T>, BrokenInvariant> {
-        let (process, first) = (self.process, self.process.trace_len());
+        let process = self.process;
+        if supervisor().is_none() {
+            self.summed = process.trace_len();
+        }
         let result =
             process.guard(invariant, name, || body(&self.promises.subject, &mut self.store))?;
-        let calls = process.calls_since(first);
-        if let Some(index) = calls.cache_in_doubt_from {
-            self.promises.allowed.forget_written();
-            if calls.lost_pages {
-                self.promises.allowed.lose_pages();
-            }
-            self.promise_from(index);
+        if let Some(supervisor) = supervisor().filter(|_| matches!(result, Some(Err(_)))) {
+            // What has timed out may yet take effect. It gets the time for that, so that a read can settle it.
+            supervisor.settle();
         }
+        let calls = self.sum_up();
         let error = match result {
             Some(Err(error)) => error,
             other => return Ok(Attempt { value: other.and_then(Result::ok), calls }),

@@ -55,6 +55,8 @@ pub(crate) struct CallSummary {
     /// The last `EIO` or `ENOSPC` that a fault caused.
     injected: Option<Errno>,
     interrupted: bool,
+    /// Whether a slow call was under way on any thread, so that a sound store may have timed out.
+    pub(super) slow: bool,
     /// The error of the last call that failed, if no fault caused it.
     own_error: Option<Errno>,
     pub(super) changed_disk: bool,
@@ -116,6 +118,8 @@ pub(super) struct Excuses<Op> {
     failing: Vec<Discriminant<Op>>,
     /// The error of a call whose method succeeded. A later method may report it, once.
     unreported: Option<Errno>,
+    /// Whether a slow call has been under way since the last method.
+    was_slow: bool,
     /// The operation that the store has just refused, with no fault in it, and the error.
     refused: Option<(Discriminant<Op>, String)>,
 }
@@ -127,6 +131,7 @@ impl<Op> Excuses<Op> {
             may_refuse_syncs: false,
             failing: Vec::new(),
             unreported: None,
+            was_slow: false,
             refused: None,
         }
     }
@@ -134,6 +139,22 @@ impl<Op> Excuses<Op> {
     /// Whether a fault has struck that the store may not have got over.
     pub(super) fn are_open(&self) -> bool {
         self.may_have_stopped || !self.failing.is_empty()
+    }
+
+    /// Notes calls whose faults no method has failed by: those of a method that succeeded, or those
+    /// that a background thread made between two methods. Tells whether a fault struck one.
+    fn note_unreported(&mut self, calls: &CallSummary) -> bool {
+        if calls.injected.is_some() {
+            (self.may_have_stopped, self.unreported) = (true, calls.injected);
+            self.may_refuse_syncs |= calls.sync_failed;
+        }
+        calls.injected.is_some()
+    }
+
+    /// Notes the calls that background threads have made between two methods.
+    pub(super) fn note_background(&mut self, calls: &CallSummary) {
+        self.was_slow |= calls.slow;
+        self.note_unreported(calls);
     }
 
     /// Whether `error` from `method` is excused. `explained` says that it is a corruption error
@@ -145,7 +166,11 @@ impl<Op> Excuses<Op> {
         error: &Error,
         explained: bool,
     ) -> bool {
+        // A store that passes on the error of a healthy call has not stopped: it is confused.
+        let confused = calls.own_error.is_some_and(|errno| carries(error, errno));
+        let was_slow = std::mem::take(&mut self.was_slow) || calls.slow;
         let struck = explained
+            || was_slow && !confused
             || calls.injected.is_some()
             || calls.interrupted
             || self.unreported.is_some_and(|errno| carries(error, errno));
@@ -155,8 +180,6 @@ impl<Op> Excuses<Op> {
                 Method::Close => !self.failing.is_empty(),
                 Method::Open | Method::Read => false,
             };
-        // A store that passes on the error of a healthy call has not stopped: it is confused.
-        let confused = calls.own_error.is_some_and(|errno| carries(error, errno));
         if !struck && (!stopped || confused) {
             return false;
         }
@@ -183,9 +206,8 @@ impl<Op> Excuses<Op> {
     ) -> Result<(), String> {
         // Any success in between, such as a reopening, may have repaired a store that had stopped.
         let refused = self.refused.take();
-        if calls.injected.is_some() {
-            (self.may_have_stopped, self.unreported) = (true, calls.injected);
-            self.may_refuse_syncs |= calls.sync_failed;
+        self.was_slow = false;
+        if self.note_unreported(calls) {
             return Ok(());
         }
         let works = calls.changed_disk
@@ -196,6 +218,19 @@ impl<Op> Excuses<Op> {
         self.failing.retain(|other| other != kind);
         refused.filter(|(other, _)| other == kind).map_or(Ok(()), |(_, error)| Err(error))
     }
+}
+
+/// Whether a slow call explains the `error` that a workload closure ended with. The last one was
+/// under way when the trace had the length `slow_at`.
+pub(crate) fn slow_call_explains(trace: &[Event], slow_at: usize, error: &Error) -> bool {
+    let (before, later) = trace.split_at(slow_at.min(trace.len()));
+    // Other threads may well go on while one keeps its error for the end.
+    let mut ackers =
+        before.iter().chain(later).filter(|it| it.what == EventKind::Ack).map(|it| it.thread);
+    let has_one_client = ackers.next().is_none_or(|first| ackers.all(|other| other == first));
+    let later_acks = later.iter().filter(|event| event.what == EventKind::Ack).count();
+    let confused = own_error(later).is_some_and(|errno| carries(error, errno));
+    !(confused || has_one_client && later_acks > 1)
 }
 
 /// Whether a failed call in `trace` explains the `error` that a workload closure ended with. A

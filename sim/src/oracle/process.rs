@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use wreckon::vfs::Fs;
 
-use super::excuses::{CallSummary, failed_call_explains};
+use super::excuses::{CallSummary, failed_call_explains, slow_call_explains};
 use super::invariant::{BrokenInvariant, Invariant};
 use super::panics::guard;
 use super::subject::{Error, Result};
@@ -52,6 +52,8 @@ pub(crate) struct ProcessRun {
     /// Whether it starts on the first crash image from a kind of crash point. A budget that the
     /// user did not set stretches for such an image.
     pub(crate) first_of_its_kind: bool,
+    /// Whether it belongs to a control run, in which nothing is to go wrong.
+    pub(crate) is_control: bool,
     /// Whether the trace is for a person to read.
     pub(crate) verbose: bool,
 }
@@ -86,7 +88,12 @@ impl ProcessRun {
             return supervisor.failed_call();
         }
         let machine = self.machine.lock();
-        let event = machine.run.trace.last().filter(|event| event.error.is_some())?;
+        let event = machine
+            .run
+            .trace
+            .iter()
+            .rfind(|event| !event.is_mere_wait())
+            .filter(|event| event.error.is_some())?;
         let EventKind::Call(call) = event.what else { return None };
         Some(format!("{call} of {} at {}", event.path.as_ref()?.display(), event.site))
     }
@@ -105,15 +112,20 @@ impl ProcessRun {
             return supervisor.calls_since(first);
         }
         let machine = self.machine.lock();
-        CallSummary::of(&machine.run.trace, first, machine.disk.state.settings.failed_sync)
+        let mut calls =
+            CallSummary::of(&machine.run.trace, first, machine.disk.state.settings.failed_sync);
+        calls.slow = machine.run.slow_at >= Some(first);
+        calls
     }
 
-    /// Whether a call that a fault made fail explains the `error` that a workload ended with.
+    /// Whether a slow call, or one that a fault made fail, explains the `error` that a workload ended with.
     pub(crate) fn failed_call_explains(&self, error: &Error) -> bool {
         if let Some(supervisor) = supervisor() {
             return supervisor.failed_call_explains(error);
         }
-        failed_call_explains(&self.machine.lock().run.trace, error)
+        let run = &self.machine.lock().run;
+        failed_call_explains(&run.trace, error)
+            || run.slow_at.is_some_and(|at| slow_call_explains(&run.trace, at, error))
     }
 
     /// Starts a step of the workload. Decisions are filed under it from now on.

@@ -24,6 +24,8 @@ pub(crate) trait Supervisor: Sync {
     fn next_step(&self, step: u32) -> Option<u32>;
     fn note(&self, site: &CallSite, what: EventKind, text: &str) -> usize;
     fn pause(&self);
+    /// Waits until no slow call is under way, and every other thread waits.
+    fn settle(&self);
     fn reached(&self, mark: &str);
 }
 

@@ -16,6 +16,7 @@ pub(crate) fn event_name(event: &Event) -> String {
         }
         (EventKind::Call(call), _) => format!("{call} of {path}"),
         (EventKind::Ack, _) => "acknowledgement".to_owned(),
+        (EventKind::Wait, _) => "call".to_owned(),
         (EventKind::Shown, _) => "recovery".to_owned(),
         _ => "start".to_owned(),
     };

@@ -151,6 +151,9 @@ impl<'a> CauseWriter<'a, '_> {
                 )
             }
             (Fault::Flip, ..) => "returned a flipped bit".to_owned(),
+            (Fault::Stall, ..) => {
+                "was held up, while other threads and the clock went on".to_owned()
+            }
             (Fault::Lie, ..) => "reported success and persisted nothing".to_owned(),
             (Fault::Misdirect, ..) => "reported success, but did not go where it should".to_owned(),
             (_, Some(error), _) => format!("failed with {}", error.name()),

@@ -4,7 +4,7 @@ use super::events::{event_name, last_action};
 use super::trace_table::ProcessRecord;
 use crate::disk::calls::trace::Event;
 use crate::disk::faults::kinds::Fault::{
-    Drop, Eio, Enospc, Erase, Flip, Fsync, Kill, Lie, Misdirect, Short, Shred, Stale, Tear,
+    Drop, Eio, Enospc, Erase, Flip, Fsync, Kill, Lie, Misdirect, Short, Shred, Stale, Stall, Tear,
 };
 use crate::disk::faults::kinds::Faults;
 use crate::disk::model::file::FileEdit;
@@ -28,6 +28,8 @@ pub(super) fn remedy(processes: &[ProcessRecord<'_>], faults: Faults) -> Option<
          data again, without truncating the file first, and then sync."
     } else if faults.intersects([Eio, Enospc, Short]) {
         "Look at what the code does after that call, and with what it left half done."
+    } else if faults.contains(Stall) {
+        "A thread can be held for any time. A time-out says nothing of whether its work is done."
     } else if faults.contains(Shred) {
         "A sector that holds durable data must not be written again."
     } else if faults.intersects([Kill, Drop, Tear]) {

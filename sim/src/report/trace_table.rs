@@ -61,9 +61,11 @@ fn row_kind(event: &Event) -> Option<RowKind> {
         EventKind::Ack => Some(RowKind::Ack),
         EventKind::Shown if event.position.round == 1 => None,
         EventKind::Start | EventKind::Done => None,
-        EventKind::Begin | EventKind::Shown | EventKind::Failed | EventKind::Evict => {
-            Some(RowKind::Remark)
-        }
+        EventKind::Begin
+        | EventKind::Shown
+        | EventKind::Failed
+        | EventKind::Evict
+        | EventKind::Wait => Some(RowKind::Remark),
     }
 }
 
@@ -167,6 +169,7 @@ impl TraceRow {
             EventKind::Shown => "shows",
             EventKind::Failed => "error",
             EventKind::Evict => "evict",
+            EventKind::Wait => "time",
             EventKind::Begin | EventKind::Start | EventKind::Done => "op",
         };
         let mut text = event.path.as_ref().map(|it| it.display().to_string()).unwrap_or_default();
@@ -189,7 +192,7 @@ impl TraceRow {
         }
         let verb = if threaded { format!("t{} {verb}", event.thread) } else { verb.to_owned() };
         let lost = effects(processes, event.position)
-            .filter(|_| event.what != EventKind::Evict)
+            .filter(|_| !matches!(event.what, EventKind::Evict | EventKind::Wait))
             .map(effect_mark);
         let mut marks: Vec<_> = fault_mark(event).into_iter().chain(lost).collect();
         marks.dedup();
@@ -205,6 +208,7 @@ fn fault_mark(event: &Event) -> Option<String> {
         }
         (Some(_), Some(error), _) => format!("FAILED, {}", error.name()),
         (Some(Fault::Flip), ..) => "A BIT FLIPPED".to_owned(),
+        (Some(Fault::Stall), ..) => "STALLED".to_owned(),
         (Some(Fault::Lie), ..) => "LIED".to_owned(),
         (Some(Fault::Misdirect), ..) => "MISDIRECTED".to_owned(),
         (Some(_), ..) => "CUT SHORT".to_owned(),
@@ -264,7 +268,9 @@ impl TableWriter<'_> {
         let printed: Vec<_> = events.iter().filter(is_printed).collect();
         let shapes: Vec<_> = printed.iter().map(|event| (event.what, &event.site)).collect();
         let matters = |row: usize| {
-            printed[row].fault.is_some() || self.marked.contains(&printed[row].position)
+            printed[row].fault.is_some()
+                || printed[row].what == EventKind::Wait
+                || self.marked.contains(&printed[row].position)
         };
         let mut folds = folds(&shapes, matters).into_iter().peekable();
         let (mut rows, mut index, mut reads) = (Vec::new(), 0, 0);

@@ -25,8 +25,9 @@ pub struct Specimen {
 }
 
 macro_rules! specimens {
-    ($($(#[$only:meta])* $bug:ident $name:literal [$($fault:ident),*] $build:expr, $mistake:literal;)*) => {
-        const SPECIMENS: &[Specimen] = &[$($(#[$only])* Specimen {
+    ($(#[$whole:meta])* $list:ident: $($(#[$only:meta])* $bug:ident $name:literal [$($fault:ident),*] $build:expr, $mistake:literal;)*) => {
+        $(#[$whole])*
+        const $list: &[Specimen] = &[$($(#[$only])* Specimen {
             bug: Bug::$bug,
             name: $name,
             mistake: $mistake,
@@ -38,6 +39,7 @@ macro_rules! specimens {
 
 // Each row has the bug, its name, the faults that show it, its protocol and its description.
 specimens! {
+    SPECIMENS:
     RenameUnsynced "rename-unsynced" [Drop] ReplacedFile::test,
         "Renames a temporary file into place without syncing it";
     NoDirSync "no-dir-sync" [Drop] SegmentedLog::test,
@@ -100,6 +102,25 @@ specimens! {
 #[must_use]
 pub fn specimens() -> &'static [Specimen] {
     SPECIMENS
+}
+
+specimens! {
+    #[cfg(feature = "native")]
+    NATIVE_SPECIMENS:
+    IdleCheckpoint "idle-checkpoint" [Kill] super::timed::idle_checkpoint,
+        "Checkpoints on a timer, and empties the log after it has let clients in again";
+    TimeoutAsSuccess "timeout-as-success" [Drop] super::timed::impatient_commit,
+        "Waits 100 ms for its syncing thread, and acknowledges even if that time runs out";
+    NameFromClock "name-from-clock" [Kill] super::timed::dated_segments,
+        "Names a segment after the current second, which a quick restart comes to again";
+}
+
+/// The specimens whose bugs need time to pass. Their tests are [native](CrashTest::native) ones, so
+/// they must be made on the thread of a `#[test]`, and [`Scores`](super::Scores) leaves them out.
+#[cfg(feature = "native")]
+#[must_use]
+pub fn native_specimens() -> &'static [Specimen] {
+    NATIVE_SPECIMENS
 }
 
 impl Specimen {

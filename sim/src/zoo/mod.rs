@@ -31,8 +31,12 @@ mod rare_paths;
 mod replaced_file;
 mod score;
 mod segmented_log;
+#[cfg(feature = "native")]
+mod timed;
 mod undo_journal;
 mod variant;
 
+#[cfg(feature = "native")]
+pub use catalog::native_specimens;
 pub use catalog::{Specimen, specimens};
 pub use score::{Score, Scores};

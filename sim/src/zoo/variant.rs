@@ -34,6 +34,12 @@ pub(super) enum Bug {
     GroupCommitRace,
     #[cfg(feature = "threads")]
     StuckLeader,
+    #[cfg(feature = "native")]
+    IdleCheckpoint,
+    #[cfg(feature = "native")]
+    TimeoutAsSuccess,
+    #[cfg(feature = "native")]
+    NameFromClock,
 }
 
 /// Which specimen a protocol stands for, and whether it is the broken one or its fixed twin.

@@ -17,4 +17,5 @@ mod same_verdicts;
 mod strikes;
 mod support;
 mod threads;
+mod time;
 mod waiting;

@@ -81,7 +81,7 @@ fn a_damaged_file_is_refused_with_its_line_number() {
     let lines = text.lines().count();
     for (damaged, line, reason) in [
         (String::new(), 1, "not a replay file"),
-        (text.replace("replay 1", "replay 2"), 1, "version 2"),
+        (text.replace("replay 2", "replay 3"), 1, "version 3"),
         (text.replace("posix", "fat"), line_of("posix"), "the valid ones are posix"),
         (text.replace(" 512 ", " 500 "), line_of("posix"), "powers of two"),
         (text.replace(" lose ", " loose "), line_of(" lose "), "unknown decision"),

@@ -14,7 +14,7 @@ use crate::choice::key::Position;
 use crate::disk::call::Call;
 use crate::disk::errno::Errno;
 use crate::disk::faults::injector::FaultInjector;
-use crate::disk::faults::kinds::Faults;
+use crate::disk::faults::kinds::{Fault, Faults};
 use crate::disk::model::names::Ino;
 use crate::disk::model::state::{DiskChange, DiskState};
 
@@ -97,6 +97,8 @@ pub(crate) struct RunState {
     pub(crate) struck: Faults,
     /// The first limit that the process ran into.
     pub(crate) exceeded: Option<LimitExceeded>,
+    /// How long the trace was when a slow call was last under way.
+    pub(crate) slow_at: Option<usize>,
     /// How often the current step has asked for random bytes.
     random_calls: u64,
     /// How many [`Dice`] draws the current step has made.
@@ -153,6 +155,7 @@ impl Machine {
             thread: 0,
             struck: Faults::NONE,
             exceeded: None,
+            slow_at: None,
             random_calls: 0,
             draws: 0,
         };
@@ -246,6 +249,15 @@ impl Machine {
         self.next_position();
         let detail = text.map_or(EventDetail::None, EventDetail::Text);
         self.record(Event { detail, ..self.event(site, what, None) });
+    }
+
+    /// Records that time passes, in the words of `text`. Only a `fault` gives that a position.
+    pub(crate) fn note_wait(&mut self, site: CallSite, text: &str, fault: Option<Fault>) {
+        if fault.is_some() {
+            self.next_position();
+        }
+        let detail = EventDetail::Text(text.into());
+        self.record(Event { detail, fault, ..self.event(site, EventKind::Wait, None) });
     }
 
     /// Makes one call. `body` fills in the event; its change is applied even if the call fails.

@@ -104,6 +104,8 @@ pub(crate) enum EventKind {
     Done,
     /// The program showed its whole state.
     Shown,
+    /// Simulated time passed in a native process.
+    Wait,
 }
 
 impl EventKind {
@@ -119,6 +121,7 @@ impl EventKind {
             Self::Failed => 104,
             Self::Shown => 105,
             Self::Done => 106,
+            Self::Wait => 107,
         }
     }
 }
@@ -162,12 +165,18 @@ pub(crate) struct Event {
 }
 
 impl Event {
+    /// Whether it only tells that time passed. It then has the position of the event before it, and
+    /// is no part of a fingerprint, so that it moves nothing in a replay file.
+    pub(crate) fn is_mere_wait(&self) -> bool {
+        self.what == EventKind::Wait && self.fault.is_none()
+    }
+
     /// Whether a crash just after it may differ from one just before.
     pub(crate) fn is_crash_point(&self) -> bool {
         match self.what {
             _ if self.joined => false,
             EventKind::Call(_) => self.change.is_some() || self.fault.is_some(),
-            EventKind::Begin | EventKind::Evict | EventKind::Failed => false,
+            EventKind::Begin | EventKind::Evict | EventKind::Failed | EventKind::Wait => false,
             EventKind::Start | EventKind::Ack | EventKind::Done | EventKind::Shown => true,
         }
     }

@@ -62,8 +62,11 @@ pub(crate) struct FaultInjector {
     pub(crate) injections: Vec<Injection>,
     /// Whether the call that is asked about only looks, in a way that version 1 never asked about.
     pub(crate) only_looks: bool,
-    /// The last position at which `eio` was decided, and how often: for other calls, and for those.
-    eio_decisions: (Option<Position>, [u64; 2]),
+    /// The last position at which a decision was made, and the next part there: for `eio`, for
+    /// `eio` on such a call, and for `stall`.
+    parts: (Option<Position>, [u64; 3]),
+    /// Whether the last stall was one of minutes.
+    pub(crate) stalls_long: bool,
 }
 
 /// A countdown that suits a process of any length: short ones often, long ones sometimes.
@@ -99,6 +102,7 @@ const fn decision(fault: Fault) -> Option<(DecisionKind, u64)> {
         Fault::Flip => (DecisionKind::ReadFlip, FAILS_ONCE),
         Fault::Misdirect => (DecisionKind::Misdirect, FAILS_ONCE),
         Fault::Lie => (DecisionKind::Lie, FAILS_ONCE),
+        Fault::Stall => (DecisionKind::Stall, FAILS_LASTINGLY),
         _ => return None,
     })
 }
@@ -114,7 +118,8 @@ impl FaultInjector {
         owed: None,
         injections: Vec::new(),
         only_looks: false,
-        eio_decisions: (None, [0; 2]),
+        parts: (None, [0; 3]),
+        stalls_long: false,
     };
 
     /// Lets `faults` strike. `was_full` says that the disk was full when the last process ended.
@@ -186,9 +191,14 @@ impl FaultInjector {
 
     /// Some calls of a real process leave no event unless they fail, and so share their position with
     /// the next call. Each has a decision of its own all the same.
-    fn next_eio_part(&mut self, position: Position) -> u64 {
-        const FIRST_PARTS: [u64; 2] = [0, 1_000_000];
-        let ((last, counts), class) = (&mut self.eio_decisions, usize::from(self.only_looks));
+    fn next_part(&mut self, fault: Fault, position: Position) -> u64 {
+        const FIRST_PARTS: [u64; 3] = [0, 1_000_000, 0];
+        let class = match fault {
+            Fault::Eio => usize::from(self.only_looks),
+            Fault::Stall => 2,
+            _ => return 0,
+        };
+        let (last, counts) = &mut self.parts;
         if last.replace(position) != Some(position) {
             *counts = FIRST_PARTS;
         }
@@ -205,7 +215,7 @@ impl FaultInjector {
     ) -> Option<Fault> {
         for fault in (self.enabled & eligible).iter() {
             let Some((kind, worst)) = decision(fault) else { continue };
-            let part = if fault == Fault::Eio { self.next_eio_part(position) } else { 0 };
+            let part = self.next_part(fault, position);
             let answer = choices.ask(position.part(kind, part), worst + 1, |entropy| {
                 let (here, countdown) =
                     (FaultTarget { position, fault }, &mut self.countdown[fault as usize]);
@@ -221,6 +231,7 @@ impl FaultInjector {
                 (_, HEALTHY) => continue,
                 (Fault::Eio, FAILS_LASTINGLY) => self.failing.push(call),
                 (Fault::Enospc, FAILS_LASTINGLY) => self.full = true,
+                (Fault::Stall, _) => self.stalls_long = answer == FAILS_LASTINGLY,
                 (Fault::Flip, _) => self.enabled = self.enabled - Fault::Flip,
                 _ => {}
             }

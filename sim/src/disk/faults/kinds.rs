@@ -44,13 +44,18 @@ pub enum Fault {
     /// Between two processes, one file of several is put back as it was at an earlier sync, as a
     /// careless backup or restore does.
     Stale,
+    /// A thread of a native test is held before a call on the disk, for seconds or minutes.
+    Stall,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Self; 13] = {
+    pub(crate) const ALL: [Self; 14] = {
         use Fault::{Drop, Eio, Enospc, Flip, Fsync, Kill, Lie, Misdirect, Short, Shred, Tear};
-        use Fault::{Erase, Stale};
-        [Kill, Drop, Tear, Fsync, Flip, Eio, Enospc, Short, Shred, Misdirect, Lie, Erase, Stale]
+        use Fault::{Erase, Stale, Stall};
+        [
+            Kill, Drop, Tear, Fsync, Flip, Eio, Enospc, Short, Shred, Misdirect, Lie, Erase, Stale,
+            Stall,
+        ]
     };
 
     /// The name used on the command line and in reports.
@@ -70,6 +75,7 @@ impl Fault {
             Self::Lie => "lie",
             Self::Erase => "erase",
             Self::Stale => "stale",
+            Self::Stall => "stall",
         }
     }
 }

@@ -58,8 +58,14 @@ pub(crate) fn deliver(lockstep: &mut Lockstep) {
         let due = (own | shared) & !blocked & !ignored & (caught | !idle);
         match blocker {
             _ if due == 0 => continue,
-            // Their calls have been answered, and it is too late to interrupt those.
-            Some(Blocker::Pause | Blocker::Fifo(_)) => continue,
+            // Their calls have been answered, or are ones that no signal ends.
+            Some(
+                Blocker::Pause
+                | Blocker::Calm
+                | Blocker::Fifo(_)
+                | Blocker::SlowSync
+                | Blocker::Stall,
+            ) => continue,
             Some(Blocker::Futex { .. }) => {
                 entry.interruption = Some(entry.deadline.map_or(RESTARTABLE, |_| NOT_RESTARTABLE));
                 entry.traced.rewind();

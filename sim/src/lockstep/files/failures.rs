@@ -8,6 +8,9 @@ use crate::disk::calls::trace::EventKind;
 use crate::disk::calls::traced::CallOrigin;
 use crate::disk::errno::Errno;
 use crate::disk::faults::kinds::{Fault, Faults};
+use crate::lockstep::process::Lockstep;
+use crate::lockstep::threads::thread_table::Blocker;
+use crate::lockstep::time::delays::STALLS;
 
 /// The fault, of the `eligible` kinds, that strikes the next call. Nothing is recorded.
 pub(super) fn strike_next(
@@ -48,6 +51,20 @@ pub(super) fn fail(machine: &mut Machine, origin: &CallOrigin, call: Call, fault
             Err(errno)
         });
     errno
+}
+
+/// Holds the current thread before its call, and says so, if a stall strikes that.
+pub(super) fn stall(lockstep: &mut Lockstep, machine: &mut Machine, origin: &CallOrigin) -> bool {
+    let was_stalled = std::mem::take(&mut lockstep.threads.current().was_stalled);
+    if was_stalled || strike_next(machine, origin, Call::Write, Fault::Stall.into()).is_none() {
+        return false;
+    }
+    let delay = STALLS[usize::from(machine.disk.injector.stalls_long)];
+    machine.note_wait(origin.site.clone(), delay.text, Some(Fault::Stall));
+    lockstep.thread().restore_call();
+    lockstep.threads.current().was_stalled = true;
+    lockstep.threads.delay(Blocker::Stall, delay, lockstep.now());
+    true
 }
 
 /// Records a call that the kernel has refused with the negative `result`.

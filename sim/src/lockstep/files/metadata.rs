@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::mem::offset_of;
-use std::os::unix::fs::MetadataExt;
 
 use super::FileCalls;
 use super::times::{times_of, words_of};

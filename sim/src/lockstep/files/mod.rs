@@ -62,7 +62,7 @@ use crate::supervisor::files::steps::Caller;
 use crate::supervisor::stack::StackReader;
 use crate::supervisor::stack::location::CodeLocation;
 use crate::supervisor::tracee::Tracee;
-use failures::{fail_if_struck, raw_errno};
+use failures::{fail_if_struck, raw_errno, stall};
 use syncs::{OwedSync, PendingSync};
 
 /// The key under which all the processes of a job share one reader of stacks.
@@ -274,6 +274,10 @@ impl FileCalls {
         self.record_stores(lockstep.now(), machine)?;
         let (origin, caller) = self.origin(lockstep.thread(), &pending.name);
         let (first, stack) = (machine.run.trace.len(), caller.stack());
+        if stall(lockstep, machine, &origin) {
+            mark_stack(machine, first, stack);
+            return Ok(());
+        }
         let call = DiskCall { pending, caller, origin, now: lockstep.now() };
         let answered = match &call.pending.effect {
             CallEffect::Read { .. } => self.read(lockstep, machine, &call),
@@ -287,6 +291,9 @@ impl FileCalls {
             _ => self.change(lockstep, machine, &call),
         };
         mark_stack(machine, first, stack);
+        if machine.run.trace.iter().skip(first).any(|event| event.change.is_some()) {
+            lockstep.threads.end_delays(|delay| delay.ends_at_change);
+        }
         Ok(answered?)
     }
 }

@@ -19,7 +19,7 @@ use crate::disk::model::names::Ino;
 use crate::disk::model::state::DiskChange;
 use crate::disk::settings::FailedSync;
 use crate::lockstep::process::Lockstep;
-use crate::lockstep::threads::thread_table::ThreadState;
+
 use crate::lockstep::threads::traced::Thread;
 use crate::supervisor::arch::PAGE;
 use crate::supervisor::files::arguments::MemoryCall;
@@ -71,7 +71,7 @@ impl FileCalls {
     pub(super) fn begin_sync(
         &mut self,
         lockstep: &mut Lockstep,
-        machine: &Machine,
+        machine: &mut Machine,
         call: DiskCall,
     ) {
         match call.pending.effect {
@@ -81,9 +81,11 @@ impl FileCalls {
                 lockstep.thread().fail(libc::EINVAL);
             }
             _ => {
+                if let Some(text) = lockstep.suspend_in_sync(&mut machine.run) {
+                    machine.note_wait(call.origin.site.clone(), text, None);
+                }
                 self.syncs
                     .insert(machine.run.thread, PendingSync { call, began: machine.position() });
-                lockstep.threads.current().state = ThreadState::Suspended;
             }
         }
     }

@@ -15,6 +15,7 @@ use crate::choice::key::{DecisionKey, DecisionKind, Position};
 use crate::disk::calls::machine::RunState;
 use crate::lockstep::halt::Halt;
 use crate::lockstep::time::clock::Clock;
+use crate::lockstep::time::delays::{Delay, FIXED_PAUSES, PAUSES, SLOW_SYNCS, Timing, decided};
 use crate::lockstep::time::instant::SimulatedTime;
 use crate::lockstep::time::timers::Timers;
 
@@ -29,15 +30,22 @@ const STEP_JUMPS_MAX: u32 = 20_000;
 const IDLE_CALLS_MAX: u32 = 200_000;
 /// How often spinning threads are tried again, with no sign of progress, before that is a deadlock.
 const SPIN_RETRIES_MAX: u32 = 4;
-/// A pause lets this many timers fire one by one. Then the clock leaps to its end.
-const PAUSE_JUMPS_MAX: u32 = 8;
-/// How long a pause lasts, by the value of its decision less one.
-const PAUSES: [Duration; 4] = [
-    Duration::from_millis(1),
-    Duration::from_millis(1500),
-    Duration::from_secs(100),
-    Duration::from_mins(90),
-];
+
+/// A step, and how many decisions of one kind each thread has come to in it.
+#[derive(Debug, Default)]
+struct StepCounts(u32, Vec<u64>);
+
+impl StepCounts {
+    fn next_key(&mut self, kind: DecisionKind, position: Position, thread: usize) -> DecisionKey {
+        let Self(step, counts) = self;
+        if std::mem::replace(step, position.step) != position.step {
+            counts.clear();
+        }
+        counts.resize(counts.len().max(thread + 1), 0);
+        counts[thread] += 1;
+        Position { call: 0, ..position }.part(kind, thread as u64 * PARTS_EACH + counts[thread])
+    }
+}
 
 /// What the current step has cost, by which it is called hung.
 #[derive(Debug, Default)]
@@ -57,13 +65,16 @@ pub(crate) struct Scheduler {
     yields: bool,
     keeps_turn: bool,
     choices: u64,
-    /// The current step, and how many choices each thread has come to in it.
-    choices_in_step: (u32, Vec<u64>),
+    choices_in_step: StepCounts,
     step: StepCost,
     /// The progress at which spinning threads were last tried again, and how often they were.
     spin_retries: (u64, u32),
     /// How often in 8 the sampler pauses between operations.
     pause_odds: Option<u64>,
+    /// How often in 4 it makes a sync slow.
+    slow_odds: Option<u64>,
+
+    syncs_in_step: StepCounts,
 }
 
 impl Scheduler {
@@ -97,15 +108,38 @@ impl Scheduler {
     pub(crate) fn begin_step(
         &mut self,
         now: SimulatedTime,
+        timing: Timing,
         run: &mut RunState,
-    ) -> Option<Duration> {
+    ) -> Option<Delay> {
         (self.keeps_turn, self.step) = (false, StepCost { began: now, ..StepCost::default() });
         let kinds = PAUSES.len() as u64;
         let pause = run.choices.ask(run.position.key(DecisionKind::Pause), 1 + kinds, |entropy| {
             let odds = *self.pause_odds.get_or_insert_with(|| entropy.below(4));
-            if entropy.odds(odds, 8) { 1 + entropy.below(kinds) } else { 0 }
+            let sampled_kinds = if timing == Timing::Adverse { kinds } else { FIXED_PAUSES };
+            if entropy.odds(odds, 8) { 1 + entropy.below(sampled_kinds) } else { 0 }
         });
-        (1..).zip(PAUSES).find_map(|(number, length)| (number == pause).then_some(length))
+        decided(&PAUSES, pause)
+    }
+
+    /// Decides how long the sync takes that `thread` begins.
+    pub(crate) fn time_sync(
+        &mut self,
+        thread: usize,
+        timing: Timing,
+        run: &mut RunState,
+    ) -> Option<Delay> {
+        let (key, kinds) = (
+            self.syncs_in_step.next_key(DecisionKind::Slow, run.position, thread),
+            SLOW_SYNCS.len() as u64,
+        );
+        let slow = run.choices.ask(key, 1 + kinds, |entropy| {
+            // A slow call excuses errors, so half of all processes have none.
+            let odds = *self.slow_odds.get_or_insert_with(|| {
+                if timing == Timing::Adverse { entropy.one_of(&[0, 0, 1, 3]) } else { 0 }
+            });
+            if odds > 0 && entropy.odds(odds, 4) { 1 + entropy.below(kinds) } else { 0 }
+        });
+        decided(&SLOW_SYNCS, slow)
     }
 
     /// Counts a call at `position`, of which a step may make `limit`.
@@ -143,11 +177,12 @@ impl Scheduler {
             _ if yields => SwitchPoint::Yield,
             _ => SwitchPoint::Call,
         };
-        let key = self.next_switch_key(run.position, current, count);
+        let key = self.choices_in_step.next_key(DecisionKind::Switch, run.position, current);
         self.choices += 1;
         if self.choices.is_multiple_of(TIME_SLICE) {
             point = SwitchPoint::Yield;
-            threads.wake(Blocker::Pause);
+            threads.end_delays(|_| true);
+            threads.wake(Blocker::Calm);
         }
         if point == SwitchPoint::Yield {
             threads.retry_stale();
@@ -183,18 +218,6 @@ impl Scheduler {
         Ok(able.iter().copied().find(|&thread| thread as u64 + 1 == named).unwrap_or(able[0]))
     }
 
-    /// The key of the choice that `thread`, which is one of `count`, has come to.
-    fn next_switch_key(&mut self, position: Position, thread: usize, count: usize) -> DecisionKey {
-        let (step, counts) = &mut self.choices_in_step;
-        if std::mem::replace(step, position.step) != position.step {
-            counts.clear();
-        }
-        counts.resize(count, 0);
-        counts[thread] += 1;
-        let part = thread as u64 * PARTS_EACH + counts[thread];
-        Position { call: 0, ..position }.part(DecisionKind::Switch, part)
-    }
-
     /// Moves the clock to the next deadline, now that every thread waits.
     fn jump_to_deadline(
         &mut self,
@@ -202,17 +225,26 @@ impl Scheduler {
         clock: &mut Clock,
         timers: &Timers,
     ) -> Result<(), Halt> {
-        let deadlines = threads.deadlines().map(|(_, deadline)| deadline);
-        let Some(mut next) = deadlines.chain(timers.next_deadline()).min() else {
+        if !threads.has_slow_call()
+            && threads.all().iter().any(|it| it.blocker() == Some(Blocker::Calm))
+        {
+            threads.wake(Blocker::Calm);
+            return Ok(());
+        }
+        let Some(next) = threads.deadlines().chain(timers.next_deadline()).min() else {
             return self.retry_spinners(threads);
         };
-        self.step.jumps += 1;
-        if let Some((_, end)) = threads.deadlines().find(|&(blocker, _)| blocker == Blocker::Pause)
-        {
-            next = if self.step.jumps > PAUSE_JUMPS_MAX { end } else { next };
-            self.step.began = next;
-        }
         clock.jump_to(next);
+        // Time that we have made a thread spend is no sign of a hang.
+        if threads.all().iter().any(|thread| thread.delay.is_some()) {
+            self.step.began = next;
+        } else {
+            self.step.jumps += 1;
+        }
+        threads.end_delays(|delay| {
+            delay.timers_max -= 1;
+            delay.timers_max == 0
+        });
         if self.step.jumps > STEP_JUMPS_MAX && clock.now() > self.step.began.after(STEP_TIME_MAX) {
             let what = "got nowhere in an hour of simulated time, while its timers kept firing";
             return Err(Halt::Hung(what.to_owned()));

@@ -5,6 +5,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::traced::Thread;
+use crate::lockstep::time::delays::Delay;
 use crate::lockstep::time::instant::SimulatedTime;
 
 /// What a thread waits for.
@@ -25,6 +26,12 @@ pub(crate) enum Blocker {
     Spin,
     /// The end of a pause between operations. Its call has been answered.
     Pause,
+    /// The end of a slow sync, in which it is then suspended.
+    SlowSync,
+    /// The end of a stall, after which it makes its call.
+    Stall,
+    /// A moment at which no call is slow and no thread can run. Its call has been answered.
+    Calm,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,6 +57,10 @@ pub(crate) struct ThreadEntry {
     pub(crate) retrying: Option<u64>,
     /// If it has been wound back to a call that waits: what that gives if a handler runs first.
     pub(crate) interruption: Option<i64>,
+    /// What is left of the delay that it waits out.
+    pub(crate) delay: Option<Delay>,
+    /// Whether the call at which it stands has been held up already.
+    pub(crate) was_stalled: bool,
     /// Its simulated processor time.
     pub(crate) worked: Duration,
     /// The word that the kernel clears when it ends, on which `join` waits.
@@ -63,6 +74,15 @@ pub(crate) struct ThreadEntry {
 impl ThreadEntry {
     pub(crate) fn blocker(&self) -> Option<Blocker> {
         if let ThreadState::Waiting(blocker) = self.state { Some(blocker) } else { None }
+    }
+
+    fn wake(&mut self) {
+        self.delay = None;
+        self.state = match self.blocker() {
+            Some(Blocker::SlowSync) => ThreadState::Suspended,
+            Some(Blocker::Stall) => ThreadState::AtCall,
+            _ => ThreadState::Ready,
+        };
     }
 
     pub(crate) fn can_run(&self) -> bool {
@@ -82,14 +102,25 @@ pub(crate) struct ThreadTable {
 
 impl ThreadTable {
     pub(crate) fn add(&mut self, traced: Thread, exit_word: u64) {
-        let (state, deadline, retrying, interruption, worked, tried_at, spun_in) =
-            Default::default();
+        let (
+            state,
+            deadline,
+            retrying,
+            interruption,
+            delay,
+            was_stalled,
+            worked,
+            tried_at,
+            spun_in,
+        ) = Default::default();
         self.all.push(ThreadEntry {
             traced,
             state,
             deadline,
             retrying,
             interruption,
+            delay,
+            was_stalled,
             worked,
             exit_word,
             tried_at,
@@ -143,6 +174,27 @@ impl ThreadTable {
         thread.tried_at = self.progress;
     }
 
+    /// Has the current thread wait out a `delay` that begins `now`.
+    pub(crate) fn delay(&mut self, blocker: Blocker, delay: Delay, now: SimulatedTime) {
+        self.wait_for(blocker, Some(now.after(delay.length)));
+        self.current().delay = Some(delay);
+    }
+
+    /// Ends the delays that `is_over` picks, which it may also change.
+    pub(crate) fn end_delays(&mut self, is_over: impl Fn(&mut Delay) -> bool) {
+        for thread in &mut self.all {
+            if thread.delay.as_mut().is_some_and(&is_over) {
+                thread.wake();
+            }
+        }
+    }
+
+    pub(crate) fn has_slow_call(&self) -> bool {
+        self.all
+            .iter()
+            .any(|thread| matches!(thread.blocker(), Some(Blocker::SlowSync | Blocker::Stall)))
+    }
+
     /// Has the current thread wait until others have run. `hash` tells its loop from any other.
     pub(crate) fn set_aside(&mut self, hash: u64) {
         self.progress += u64::from(std::mem::replace(&mut self.current().spun_in, hash) != hash);
@@ -152,7 +204,7 @@ impl ThreadTable {
     /// Lets the threads that wait for `blocker` run, without answering anything.
     pub(crate) fn wake(&mut self, blocker: Blocker) {
         for thread in self.all.iter_mut().filter(|thread| thread.blocker() == Some(blocker)) {
-            thread.state = ThreadState::Ready;
+            thread.wake();
         }
     }
 
@@ -176,12 +228,12 @@ impl ThreadTable {
                 Some(Blocker::Sleep) => thread.traced.answer(0),
                 Some(_) => {}
             }
-            thread.state = ThreadState::Ready;
+            thread.wake();
         }
     }
 
-    /// The deadlines of the threads that wait, and what each waits for.
-    pub(crate) fn deadlines(&self) -> impl Iterator<Item = (Blocker, SimulatedTime)> {
-        self.all.iter().filter_map(|thread| thread.blocker().zip(thread.deadline))
+    /// The deadlines of the threads that wait.
+    pub(crate) fn deadlines(&self) -> impl Iterator<Item = SimulatedTime> {
+        self.all.iter().filter_map(|thread| thread.blocker().and(thread.deadline))
     }
 }

@@ -139,6 +139,17 @@ impl Thread {
         self.asked.take().map_or(self.registers, |asked| *asked)
     }
 
+    /// Whether its call has other arguments than the program gave, and is yet to be answered.
+    pub(crate) fn is_altered(&self) -> bool {
+        self.asked.is_some()
+    }
+
+    /// Gives its call the program's own arguments again.
+    pub(crate) fn restore_call(&mut self) {
+        let registers = self.restored();
+        self.change_registers(registers);
+    }
+
     /// Gives its call this result. If the kernel has not made the call yet, it never does.
     pub(crate) fn answer(&mut self, result: i64) {
         let registers = self.restored();

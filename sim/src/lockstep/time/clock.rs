@@ -11,25 +11,34 @@ const CALL_TIME: Duration = Duration::from_micros(1);
 /// A wait that is longer than this is taken to mean for ever.
 pub(crate) const FOR_EVER: Duration = Duration::from_hours(10 * 365 * 24);
 
-/// A call that does no work. After so many with no other call between them, the program is taken to
-/// be waiting for time to pass. Each further one then takes longer than the last.
+/// After so many yields with no other call between them, the program is taken to be waiting for time
+/// to pass. Each further one then takes longer than the last.
+const PATIENT_YIELDS: u32 = 200;
+/// The same for readings of the clock, of which work may need many. Each further one takes this part
+/// of the time that has passed since the first.
+const PATIENT_READINGS: u32 = 100_000;
+const READING_DIVISOR: u32 = 8000;
+
+/// A call that does no work.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum IdleCall {
-    Yield = 200,
-    Reading = 20_000,
+    Yield,
+    Reading,
 }
 
 #[derive(Debug)]
 pub(crate) struct Clock {
     now: SimulatedTime,
     idle_calls: u32,
+    /// The time that those have taken.
+    idle_time: Duration,
     /// The time that calls have taken, and that no thread has been charged yet.
     worked: Duration,
 }
 
 impl Clock {
     pub(crate) fn new(now: SimulatedTime) -> Self {
-        Self { now, idle_calls: 0, worked: Duration::ZERO }
+        Self { now, idle_calls: 0, idle_time: Duration::ZERO, worked: Duration::ZERO }
     }
 
     pub(crate) fn now(&self) -> SimulatedTime {
@@ -60,11 +69,19 @@ impl Clock {
 
     pub(crate) fn note_idle(&mut self, call: IdleCall) {
         self.idle_calls += 1;
-        self.work(CALL_TIME * self.idle_calls.saturating_sub(call as u32));
+        let extra = match call {
+            IdleCall::Yield => CALL_TIME * self.idle_calls.saturating_sub(PATIENT_YIELDS),
+            IdleCall::Reading if self.idle_calls > PATIENT_READINGS => {
+                (self.idle_time / READING_DIVISOR).min(Duration::from_secs(1))
+            }
+            IdleCall::Reading => Duration::ZERO,
+        };
+        self.idle_time += CALL_TIME + extra;
+        self.work(extra);
     }
 
     pub(crate) fn note_work(&mut self) {
-        self.idle_calls = 0;
+        (self.idle_calls, self.idle_time) = (0, Duration::ZERO);
     }
 
     /// The time at which a wait of `length` ends, unless it never does.

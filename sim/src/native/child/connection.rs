@@ -149,6 +149,10 @@ impl Supervisor for Connection {
         request::<()>(&Request::Pause);
     }
 
+    fn settle(&self) {
+        request::<()>(&Request::Settle);
+    }
+
     fn reached(&self, mark: &str) {
         post(&Notice::Reached(&mark[..mark.floor_char_boundary(NOTICE_MAX - 8)]));
     }

@@ -43,6 +43,7 @@ pub(super) fn run_task(
         earlier: task.earlier,
         steps: task.steps.0..=task.steps.1,
         first_of_its_kind: task.first_of_its_kind,
+        is_control: task.is_control,
         // The run that a report shows must allocate as the one that failed did.
         verbose: true,
     };

@@ -1,29 +1,34 @@
 //! Follows one real process from its start to its end.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use super::endings::{LastWords, TestPart};
 use super::fork_server::ForkServer;
 use super::job::{Job, add_effort};
 use super::requests::Connection;
+use crate::choice::key::DecisionKind;
 use crate::disk::calls::machine::{LimitExceeded, Machine};
+use crate::disk::calls::trace::CallSite;
 use crate::disk::crash::outcome::ProcessEnding;
 use crate::lockstep::files::syncs::OwedSync;
 use crate::lockstep::files::{Conduct, FileCalls};
 use crate::lockstep::halt::Halt;
 use crate::lockstep::process::{Lockstep, ProcessSettings, Turn};
 use crate::lockstep::syscall_table;
+use crate::lockstep::time::delays::{RESTARTS, Timing, decided};
 use crate::lockstep::time::instant::SimulatedTime;
 use crate::native::protocol::{Finished, HistorySoFar, Task};
 use crate::oracle::invariant::BrokenInvariant;
-use crate::oracle::process::ProcessRun;
+use crate::oracle::process::{ProcessRole, ProcessRun};
 
-/// How long after one process has finished the next starts, on the simulated clock.
+/// How long after one process has finished the next starts, unless a decision says otherwise.
 const RESTART_TIME: Duration = Duration::from_secs(1);
 /// What a process, a call and the finding of a spin cost, in the events that bound shrinking and
 /// experiments. That gives them several times as long as they have in process.
@@ -38,6 +43,8 @@ pub(super) struct ProcessStart {
     pub(super) server: Option<Rc<ForkServer>>,
     pub(crate) promises: HistorySoFar,
     pub(crate) now: SimulatedTime,
+    /// When the process before it crashed.
+    pub(super) crashed: Option<SimulatedTime>,
     /// The sync of a write that was under way. A power loss can prevent it, but a kill cannot.
     pub(crate) owed: Option<OwedSync>,
     /// The files outside the disk that its history has written.
@@ -46,7 +53,7 @@ pub(super) struct ProcessStart {
 
 #[derive(Debug)]
 pub(super) enum Outcome {
-    /// It broke nothing. For each index in the trace at which that changes, this has what the next
+    /// It broke nothing. For each index in the trace, this has what the next
     /// process starts from after a crash there.
     Finished(Vec<(usize, ProcessStart)>),
     Broken(BrokenInvariant),
@@ -69,11 +76,19 @@ pub(super) fn supervise(
         owed.finish(&mut machine);
     }
     let (thread, id) = job.fork(start.server.as_deref(), &machine.disk.state)?;
-    let (now, timeout, call_limit) =
-        (start.now, session.timeout, machine.disk.state.settings.call_limit);
+    let (now, timeout, call_limit) = (
+        start_time(&mut machine, start, part, process.is_control),
+        session.timeout,
+        machine.disk.state.settings.call_limit,
+    );
+    let timing = match process.role {
+        _ if part == TestPart::Check => Timing::Instant,
+        ProcessRole::Workload { .. } if !process.is_control => Timing::Adverse,
+        _ => Timing::Gentle,
+    };
     let mut lockstep = Lockstep::new(
         thread,
-        ProcessSettings { now, id, timeout, call_limit, is_quiet: syscall_table::is_quiet },
+        ProcessSettings { now, id, timeout, call_limit, timing, is_quiet: syscall_table::is_quiet },
     );
     let mut files = FileCalls::new(
         job.image.path(),
@@ -86,9 +101,11 @@ pub(super) fn supervise(
         Connection::new(process, task(process, &mut machine, start, part), &job.mailbox);
     drop(machine);
 
-    let mut last_words = LastWords::default();
+    let (mut last_words, mut times) = (LastWords::default(), Vec::new());
     let result = loop {
-        match take_turn(process, &connection, &mut lockstep, &mut files, &mut last_words) {
+        let turn = take_turn(process, &connection, &mut lockstep, &mut files, &mut last_words);
+        times.resize(process.machine.lock().run.trace.len(), lockstep.now());
+        match turn {
             Ok(None) if session.is_closing() => return Err(io::ErrorKind::Interrupted.into()),
             Ok(None) => {}
             Ok(Some(finished)) => break Ok(finished),
@@ -132,8 +149,8 @@ pub(super) fn supervise(
         (lockstep.now().after(RESTART_TIME), files.conduct);
     let server = Some(job.keep(ForkServer::after(lockstep.into_thread(), process.round)));
     let (promises, written_outside) = (HistorySoFar::Timeline(0), Rc::new(written_outside));
-    let next = ProcessStart { server, promises, now, owed: None, written_outside };
-    Ok(Outcome::Finished(timeline(&indices, owed_syncs, &next)))
+    let next = ProcessStart { server, promises, now, crashed: None, owed: None, written_outside };
+    Ok(Outcome::Finished(timeline(&indices, &times, owed_syncs, &next)))
 }
 
 fn task(process: &ProcessRun, machine: &mut Machine, start: &ProcessStart, part: TestPart) -> Task {
@@ -146,6 +163,7 @@ fn task(process: &ProcessRun, machine: &mut Machine, start: &ProcessStart, part:
         earlier: process.earlier,
         steps: (*process.steps.start(), *process.steps.end()),
         first_of_its_kind: process.first_of_its_kind,
+        is_control: process.is_control,
         seed: machine.run.choices.seed(),
         entropy: machine.run.choices.entropy().below(u64::MAX),
         scripted: machine.run.choices.follows_script(),
@@ -175,24 +193,39 @@ fn take_turn(
     Ok(None)
 }
 
-/// Merges the indices at which the promises change with those at which a sync is owed.
+/// When a process starts.
+fn start_time(
+    machine: &mut Machine,
+    start: &ProcessStart,
+    part: TestPart,
+    is_control: bool,
+) -> SimulatedTime {
+    let Some(crashed) = start.crashed.filter(|_| !is_control) else { return start.now };
+    let (run, bound) = (&mut machine.run, 1 + RESTARTS.len() as u64);
+    let key = run.position.part(DecisionKind::Restart, (part == TestPart::Check).into());
+    // It takes no entropy, so that it leaves the rest of a seed as it is.
+    let sampled =
+        xxh3_64_with_seed(&run.position.round.to_le_bytes(), run.choices.seed().0) % bound;
+    let Some(delay) = decided(&RESTARTS, run.choices.ask(key, bound, |_| sampled)) else {
+        return start.now;
+    };
+    machine.note_wait(CallSite::None, delay.text, None);
+    crashed.after(delay.length)
+}
+
+/// What the next process starts from after a crash at each event, of which `times` has the time.
+/// `indices` are those at which the promises change, and `owed` those at which a sync is owed.
 fn timeline(
     indices: &[usize],
+    times: &[SimulatedTime],
     owed: Vec<(usize, OwedSync)>,
     next: &ProcessStart,
 ) -> Vec<(usize, ProcessStart)> {
-    let start = |entry, owed| ProcessStart {
-        promises: HistorySoFar::Timeline(entry),
-        owed,
-        ..next.clone()
+    let mut owed: BTreeMap<_, _> = owed.into_iter().collect();
+    let start = |(index, &time)| {
+        let entry = indices.partition_point(|&from| from <= index).saturating_sub(1);
+        let (promises, owed) = (HistorySoFar::Timeline(entry), owed.remove(&index));
+        (index, ProcessStart { promises, crashed: Some(time), owed, ..next.clone() })
     };
-    let mut timeline: Vec<_> =
-        indices.iter().enumerate().map(|(entry, &index)| (index, start(entry, None))).collect();
-    for (index, owed) in owed {
-        let entry_at = |index| indices.partition_point(|&from| from <= index).saturating_sub(1);
-        timeline.push((index, start(entry_at(index), Some(owed))));
-        timeline.push((index + 1, start(entry_at(index + 1), None)));
-    }
-    timeline.sort_by_key(|&(index, _)| index);
-    timeline
+    times.iter().enumerate().map(start).collect()
 }

@@ -49,6 +49,7 @@ impl Program for NativeProgram {
             server: None,
             promises,
             now: SimulatedTime::START,
+            crashed: None,
             owed: None,
             written_outside: Rc::default(),
         };

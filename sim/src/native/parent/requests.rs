@@ -83,7 +83,15 @@ impl<'a> Connection<'a> {
             Request::NextStep(step) => reply(thread, &process.next_step(step)),
             Request::Pause => {
                 thread.answer(0);
-                lockstep.offer_pause(&mut process.machine.lock().run);
+                let machine = &mut *process.machine.lock();
+                if let Some(text) = lockstep.offer_pause(&mut machine.run) {
+                    machine.note_wait(CallSite::None, text, None);
+                }
+                Ok(())
+            }
+            Request::Settle => {
+                thread.answer(0);
+                lockstep.settle();
                 Ok(())
             }
             Request::Witnesses => reply(thread, &process.witnesses()),

@@ -15,7 +15,8 @@ use crate::search::walk::history::History;
 /// Where `new` has the call that `old` has at `position`: the same call from the same line on the
 /// same file, after as many healthy ones.
 fn same_call(old: &[Event], position: Position, new: &[Event]) -> Option<Position> {
-    let index = old.iter().rposition(|event| event.position == position)?;
+    let index =
+        old.iter().rposition(|event| event.position == position && !event.is_mere_wait())?;
     let wanted = &old[index];
     let alike = |event: &&Event| {
         event.fault.is_none()

@@ -195,8 +195,7 @@ impl Shrinker<'_> {
 
     /// Another order of threads numbers the calls otherwise, so the crash may have to be found anew.
     fn remove_switches(&mut self) {
-        let orders =
-            |key: DecisionKey| matches!(key.kind, DecisionKind::Switch | DecisionKind::Pause);
+        let orders = |key: DecisionKey| key.kind.is_schedule() || key.kind == DecisionKind::Restart;
         self.remove_in_chunks(orders, RECRASHES / 3);
     }
 

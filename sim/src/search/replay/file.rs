@@ -19,7 +19,12 @@ use crate::search::walk::walker::{WalkOptions, WalkResult, WalkStop, walk};
 use crate::search::walk::watchdog::run_watched;
 
 const MAGIC: &str = "wreckon replay";
-const VERSION: u32 = 1;
+/// Version 2 has further decisions. Files of version 1 mean what they did.
+const VERSION: u32 = 2;
+/// How often the order of threads is drawn anew for a file whose own no longer fits, and the most
+/// that real processes may cost meanwhile, counted in events.
+const RESCHEDULES_MAX: u64 = 100;
+const RESCHEDULING_EFFORT: u64 = 1_500_000;
 /// The largest replay file, in bytes.
 const SIZE_MAX: u64 = 16 << 20;
 /// The last round that a replay file may reach.
@@ -104,7 +109,35 @@ impl Replay {
         let walked = run_watched(self.seed(), plan.timeout, work).unwrap_or_else(WalkResult::hung);
         let failed = matches!(walked.stop, Some(WalkStop::Failed(_)));
         let diverged = !failed && walked.last.fingerprint(self.calls.events) != self.calls;
-        ReplayResult { walked, diverged }
+        match diverged.then(|| self.reschedule(plan)).flatten() {
+            Some(walked) => ReplayResult { walked, diverged: false },
+            None => ReplayResult { walked, diverged },
+        }
+    }
+
+    /// Looks for its failure under other orders of threads, with the same workload and failed calls.
+    /// A switch is filed under the number of a system call, so a print is enough to move it.
+    fn reschedule(&self, plan: &TestPlan) -> Option<WalkResult> {
+        self.script.iter().find(|(key, _)| key.kind.is_schedule())?;
+        let (own, script, invariant) =
+            (plan.clone(), Arc::new(self.script.clone()), self.invariant);
+        let work = move |activity: &_| {
+            let mut effort = 0;
+            let affordable = (1..=RESCHEDULES_MAX).take_while(|_| {
+                effort += own.program.take_effort();
+                effort < RESCHEDULING_EFFORT
+            });
+            let attempt = |it| {
+                walk(
+                    &own,
+                    Choices::rescheduled(script.clone(), it),
+                    WalkOptions::default(),
+                    activity,
+                )
+            };
+            affordable.map(attempt).find(|walked| matches!(&walked.stop, Some(WalkStop::Failed(it)) if it.broken.invariant == invariant))
+        };
+        run_watched(self.seed(), plan.timeout, work).ok()?
     }
 }
 

@@ -70,7 +70,7 @@ impl<'a> LineReader<'a> {
         }
     }
 
-    /// Reads the first line, which is `magic` and then `version` in the file of `what`.
+    /// Reads the first line, which is `magic` and then a version up to `version` in the file of `what`.
     pub(crate) fn header(
         &mut self,
         magic: &str,
@@ -79,7 +79,7 @@ impl<'a> LineReader<'a> {
     ) -> Result<(), ReplayError> {
         let found =
             self.field(magic).map_err(|_| self.damaged(format_args!("this is not {what}")))?;
-        if self.parse::<u32>(found)? == version {
+        if (1..=version).contains(&self.parse(found)?) {
             return Ok(());
         }
         Err(self.damaged(format_args!(

@@ -105,13 +105,16 @@ impl History {
     }
 
     pub(crate) fn fingerprint(&self, events: usize) -> Fingerprint {
+        fn calls(events: &[Event]) -> impl Iterator<Item = &Event> {
+            events.iter().filter(|event| !event.is_mere_wait())
+        }
         let mut hasher = Xxh3Default::new();
         for past in CrashedProcess::rounds(self.past.as_deref()) {
-            past.events().iter().for_each(|event| event.hash_shape(&mut hasher));
+            calls(past.events()).for_each(|event| event.hash_shape(&mut hasher));
             past.crash.hash_shape(&mut hasher);
         }
-        self.last.iter().take(events).for_each(|event| event.hash_shape(&mut hasher));
-        Fingerprint { events: events.min(self.last.len()), hash: hasher.finish() }
+        calls(&self.last).take(events).for_each(|event| event.hash_shape(&mut hasher));
+        Fingerprint { events: events.min(calls(&self.last).count()), hash: hasher.finish() }
     }
 }
 

@@ -360,6 +360,7 @@ impl Walker<'_> {
             earlier: start.earlier(),
             steps: if self.options.full { self.plan.steps } else { 0 }..=self.plan.steps,
             first_of_its_kind: start.first_of_its_kind,
+            is_control: self.plan.faults == Faults::NONE,
             verbose: self.options.verbose,
         };
         self.activity.set(Some((process.machine.clone(), start.past.clone())));

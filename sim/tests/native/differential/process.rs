@@ -356,6 +356,7 @@ fn identity(w: &World) {
     call!(w, SYS_clone, CLONE_THREAD, 0, 0, 0, 0);
     call!(w, SYS_close, call!(w, ?SYS_pidfd_open, process, 0));
     call!(w, SYS_close, call!(w, ?SYS_memfd_create, c"memory".as_ptr(), 0));
+    call!(w, ?SYS_readlinkat, AT_FDCWD, c"/proc/self/cwd".as_ptr(), [0_u8; 256].as_mut_ptr(), 256);
     w.note(fs::read_link("/proc/self").ok() == Some(process.to_string().into()));
     w.note(fs::metadata(format!("/proc/{process}/task/{thread}/comm")).is_ok());
 }
